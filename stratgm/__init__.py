@@ -1,0 +1,1 @@
+"""Stratified models: one model per vertex of a regularization graph."""
