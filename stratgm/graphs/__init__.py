@@ -1,0 +1,29 @@
+"""Regularization graphs: which strata are neighbours, and how strongly."""
+
+from stratgm.graphs._builders import (
+    complete,
+    cycle,
+    from_edges,
+    grid,
+    nearest_neighbors,
+    path,
+    product,
+    star,
+    tree,
+)
+from stratgm.graphs._convert import as_graph
+from stratgm.graphs._graph import Graph
+
+__all__ = [
+    "Graph",
+    "as_graph",
+    "complete",
+    "cycle",
+    "from_edges",
+    "grid",
+    "nearest_neighbors",
+    "path",
+    "product",
+    "star",
+    "tree",
+]
