@@ -1,0 +1,21 @@
+"""Reading and writing tables as people save them. Private: the command line is its user.
+
+Reading has two steps. `open_table` finds the header and keeps the cells as they were written.
+`TableFile.select` gives types to the columns that are used, so that an unused column can never
+stop a run. `read_table` does both.
+"""
+
+from stratgm.tables._cells import ReadOptions
+from stratgm.tables._read import Table, TableFile, open_table, read_rows, read_table
+from stratgm.tables._write import check_table_suffix, write_table
+
+__all__ = [
+    "ReadOptions",
+    "Table",
+    "TableFile",
+    "check_table_suffix",
+    "open_table",
+    "read_rows",
+    "read_table",
+    "write_table",
+]

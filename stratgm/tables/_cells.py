@@ -1,0 +1,137 @@
+"""What every file format is reduced to: named columns of cells that know their line."""
+
+import re
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+
+_PADDING = " \t\r\n\0\ufeff\u200b"
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a file. Each field is a command-line flag, and None means detect it.
+
+    Attributes
+    ----------
+    encoding : str
+        A Python codec name. A byte-order mark takes precedence.
+    delimiter : str
+        One character, or "tab", "comma", "semicolon" or "space".
+    decimal : {".", ","}
+    sheet : str or int
+        A worksheet's name, or its position from 1.
+    header_line : int
+        The line, from 1, that names the columns. With 0 they are named x1, x2, ...
+    skip_lines : collection of int
+        Lines that are not data, such as units or totals.
+    date_order : {"dmy", "mdy", "ymd"}
+    timezone : str
+        The zone in which to express times that carry an offset. UTC by default.
+    keep_na : bool
+        Read NA, null and the like as labels in text columns.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | int | None = None
+    header_line: int | None = None
+    skip_lines: Collection[int] = ()
+    date_order: str | None = None
+    timezone: str | None = None
+    keep_na: bool = False
+
+    def __post_init__(self) -> None:
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise ValueError(
+                f"--delimiter must be one character, 'tab' or 'space', not {self.delimiter!r}"
+            )
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"--decimal must be '.' or ',', not {self.decimal!r}")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise ValueError(f"--date-order must be dmy, mdy or ymd, not {self.date_order!r}")
+        if self.header_line is not None and self.header_line < 0:
+            raise ValueError(f"--header-line must be 0 or more, not {self.header_line}")
+        if self.timezone is not None:
+            try:
+                ZoneInfo(self.timezone)
+            except (KeyError, ValueError, OSError):
+                raise ValueError(
+                    f"--timezone must be a name such as Europe/Paris, not {self.timezone!r}"
+                ) from None
+
+    @property
+    def separator(self) -> str | None:
+        """The delimiter as a character."""
+        return _DELIMITER_NAMES.get(self.delimiter or "", self.delimiter)
+
+
+class Row(NamedTuple):
+    """A row that is not blank. A cell is text, or a number if a spreadsheet stored one."""
+
+    line: int
+    cells: list[str]
+
+
+class StoredNumber(str):
+    """The text of a spreadsheet's number, whose point is a decimal point in any locale."""
+
+
+@dataclass
+class Column:
+    """The cells of one column: strings still to be read, unless `typed`."""
+
+    name: str
+    values: pa.Array
+    typed: bool = False
+    stored: np.ndarray | None = None  # (rows,) True at each StoredNumber
+
+
+@dataclass
+class Cells:
+    """A table before its columns have types."""
+
+    source: str
+    columns: list[Column]
+    lines: np.ndarray  # (rows,) counted from 1
+    unit: str = "line"
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, column: Column, row: int, problem: str) -> ValueError:
+        """Return the error for one cell. `problem` continues a sentence about its value."""
+        value = column.values[int(row)].as_py()
+        shown = "the cell" if value in (None, "") else quote(value)
+        return ValueError(
+            f"{self.source}, {self.unit} {self.lines[row]}, column {column.name!r}: "
+            f"{shown} {problem}"
+        )
+
+
+def quote(value: object) -> str:
+    """Return a value's repr, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:56] + "..." + text[-1]
+
+
+def tidy(text: str) -> str:
+    """Remove the differences that a reader cannot see: padding, kinds of space and accent."""
+    text = unicodedata.normalize("NFC", re.sub("[\u00a0\u2009\u202f]", " ", text))
+    return text.strip(_PADDING).strip()
+
+
+def unescape(text: str) -> str:
+    """Remove the apostrophe that keeps a spreadsheet from running a label as a formula."""
+    return text[1:] if re.match(r"'+[=+\-@]", text) else text
+
+
+def mask(flags: pa.Array) -> np.ndarray:
+    """Return an Arrow array of Booleans as a NumPy array, with False for null."""
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)

@@ -1,0 +1,137 @@
+"""Deciding what a column holds: numbers, dates, truth values or text."""
+
+import re
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stratgm.tables._cells import Cells, Column, ReadOptions, mask, tidy, unescape
+from stratgm.tables._dates import expand_compact, is_date, parse_dates
+from stratgm.tables._numbers import NumberCells, plain_numbers
+
+Role = Literal["number", "date", "label", "any"]
+
+_MISSING = ["na", "n/a", "nan", "nat", "null", "<na>", "#n/a", "#div/0!", "#value!", "#ref!"]
+_MISSING += ["#name?", "#num!", "#null!"]
+# These are missing values among numbers and dates, but real labels among words.
+_PLACEHOLDERS = ["none", "-", "--", "–", "—", ".", "?"]
+_EXACT_INTEGERS = 2.0**53
+
+
+def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> pd.Series:
+    """Return a column's values, with a null for each missing one."""
+    if column.typed:
+        if role != "date" or not pa.types.is_integer(column.values.type):
+            return _convert_typed(cells, column, role, options)
+        column = Column(column.name, column.values.cast(pa.large_string()).fill_null(""))
+    if role != "date" and (numbers := plain_numbers(column.values, options.decimal)) is not None:
+        return _from_numbers(cells, column, numbers, role)
+
+    text = _tidy_all(column.values)
+    lower = pc.utf8_lower(text)
+    empty = mask(pc.equal(text, ""))
+    missing = empty | mask(pc.is_in(lower, pa.array(_MISSING)))
+    absent = missing | mask(pc.is_in(lower, pa.array(_PLACEHOLDERS)))
+    present = pc.if_else(absent, None, text)
+    n_present = len(text) - int(absent.sum())
+
+    def holds(matches: np.ndarray, kind: Role) -> bool:
+        """Whether the column is of this kind. Refuses one that is, but for some strays."""
+        strays = ~absent & ~matches
+        if not strays.any():
+            return n_present > 0
+        if role == kind or (role == "any" and 2 * strays.sum() < n_present):
+            row = int(strays.argmax())
+            example = "1234.5, without a unit" if kind == "number" else "2024-01-31"
+            raise cells.error(
+                column,
+                row,
+                f"is not a {kind} such as {example}. Correct it, leave the column out, or leave "
+                f"the {cells.unit} out with --skip-lines {cells.lines[row]}",
+            )
+        return False
+
+    if role != "date":
+        truth = mask(pc.equal(lower, "true"))
+        if n_present and (absent | truth | mask(pc.equal(lower, "false"))).all():
+            return pd.Series(truth, dtype="Int64" if role == "number" else "boolean").mask(absent)
+        candidates = NumberCells(column, present)
+        if holds(candidates.is_number, "number"):
+            return _from_numbers(cells, column, candidates.parse(cells, options.decimal), role)
+    if role != "number":
+        spelled = expand_compact(present) if role == "date" else present
+        if holds(is_date(spelled, expected=role == "date"), "date"):
+            return parse_dates(cells, column, spelled, options)
+    if role in ("number", "date"):
+        return pd.Series(np.full(len(text), np.nan))
+    return _from_text(cells, column, pc.if_else(empty if options.keep_na else missing, None, text))
+
+
+def _tidy_all(text: pa.Array) -> pa.Array:
+    if not pc.any(pc.match_substring_regex(text, r"[^ -~]")).as_py():
+        return pc.ascii_trim_whitespace(text)
+    distinct = text.dictionary_encode()
+    tidied = [tidy(value) for value in distinct.dictionary.to_pylist()]
+    return pa.array(tidied, pa.large_string()).take(distinct.indices)
+
+
+def _from_text(cells: Cells, column: Column, text: pa.Array) -> pd.Series:
+    distinct = text.dictionary_encode()
+    labels = [
+        re.sub(r"^(-?\d+)\.0{1,2}$", r"\1", label if cells.unit == "row" else unescape(label))
+        for label in distinct.dictionary.to_pylist()
+    ]
+    spellings: dict[str, str] = {}
+    for label in labels:
+        other = spellings.setdefault(label.casefold().rstrip("."), label)
+        if other != label:
+            cells.notes.append(
+                f"{cells.source}: {other!r} and {label!r} in {column.name!r} are different labels"
+            )
+            break
+    return pa.array(labels, pa.large_string()).take(distinct.indices).to_pandas()
+
+
+def _from_numbers(cells: Cells, column: Column, numbers: pa.Array, role: Role) -> pd.Series:
+    """Return whole numbers as integers, so that the label 40.0 is the label 40."""
+    if pa.types.is_integer(numbers.type):
+        return numbers.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    values = numbers.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    if np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        raise cells.error(column, row, "is not a finite number. Correct it, or leave it empty")
+    known = values[~np.isnan(values)]
+    if (known != np.rint(known)).any():
+        return pd.Series(values)
+    if (np.abs(known) <= _EXACT_INTEGERS).all():
+        return pd.Series(values).astype("Int64")
+    if role == "label" and not column.typed:
+        # Identifiers too long for an integer would merge if they were rounded.
+        return pc.if_else(np.isnan(values), None, _tidy_all(column.values)).to_pandas()
+    return pd.Series(values)
+
+
+def _convert_typed(cells: Cells, column: Column, role: Role, options: ReadOptions) -> pd.Series:
+    values, kind = column.values, column.values.type
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        if role != "number":
+            zone = getattr(kind, "tz", None)
+            unit = pa.timestamp("us", zone and (options.timezone or zone))
+            return values.cast(unit, safe=False).to_pandas()
+    elif role != "date":
+        if pa.types.is_boolean(kind) and role != "number":
+            return values.to_pandas().astype("boolean")
+        if pa.types.is_floating(kind):
+            return _from_numbers(cells, column, values, role)
+        if pa.types.is_boolean(kind) or pa.types.is_integer(kind):
+            if kind == pa.uint64() and (pc.max(values).as_py() or 0) >= 2**63:
+                return values.to_pandas(types_mapper={kind: pd.UInt64Dtype()}.get)
+            return _from_numbers(cells, column, values.cast(pa.int64()), role)
+    wanted = f"a {role}" if role in ("number", "date") else "a number, a date or text"
+    raise ValueError(
+        f"{cells.source}, column {column.name!r}: its type is {kind}, not {wanted}. "
+        "Convert the column or leave it out"
+    )

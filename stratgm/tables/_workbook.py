@@ -1,0 +1,84 @@
+"""Excel workbooks."""
+
+import datetime
+import io
+import warnings
+import zlib
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from stratgm.tables._cells import Cells, ReadOptions, Row, StoredNumber
+from stratgm.tables._layout import SAMPLE_ROWS, filled, find_header, to_columns
+
+# SyntaxError is the base of the XML parsers' errors.
+_DAMAGE = (BadZipFile, zlib.error, SyntaxError, LookupError, OSError, TypeError, ValueError)
+
+
+def read_workbook(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
+    """Return the cells of the worksheet that holds the table."""
+    rows = workbook_rows(data, source, options, notes)
+    header = find_header(rows, source, "row", options.header_line, notes)
+    body = [row for row in rows if row.line > header.line]
+    lines = np.array([row.line for row in body], dtype=np.int64)
+    return Cells(source, to_columns(header, body), lines, unit="row", notes=notes)
+
+
+def workbook_rows(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> list[Row]:
+    """Return the rows of the chosen worksheet that are neither blank nor skipped."""
+    import openpyxl  # slow to import, and most tables are text
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            names = [sheet.title for sheet in book.worksheets]
+            wanted = _wanted_sheets(book.worksheets, options.sheet)
+            sheets = {sheet.title: _rows(sheet) for sheet in wanted}
+    except _DAMAGE as error:
+        raise ValueError(f"{source} is damaged, or is not an xlsx workbook: {error}") from None
+    if not sheets:
+        raise ValueError(f"{source} has no sheet {options.sheet!r}; --sheet can be one of {names}")
+    tables = [name for name, rows in sheets.items() if _is_table(rows)]
+    tables = tables or [name for name, rows in sheets.items() if rows] or list(sheets)[:1]
+    if len(tables) > 1:
+        raise ValueError(f"{source} has tables on the sheets {tables}; choose one with --sheet")
+    if len(names) > 1 and options.sheet is None:
+        notes.append(f"{source}: read the sheet {tables[0]!r}; --sheet chooses another")
+    skipped = set(options.skip_lines)
+    return [row for row in sheets[tables[0]] if row.line not in skipped]
+
+
+def _wanted_sheets(sheets: list[Any], choice: str | int | None) -> list[Any]:
+    if choice is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    by_name = [sheet for sheet in sheets if sheet.title == choice]
+    return by_name or [sheet for n, sheet in enumerate(sheets, 1) if str(n) == str(choice)]
+
+
+def _is_table(rows: list[Row]) -> bool:
+    return sum(len(filled(row)) > 1 for row in rows[:SAMPLE_ROWS]) > 1
+
+
+def _rows(sheet: Any) -> list[Row]:
+    sheet.reset_dimensions()  # some writers declare too small a range, which would cut rows off
+    rows = []
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = [cell_text(value) for value in values]
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells:
+            rows.append(Row(line, cells))
+    return rows
+
+
+def cell_text(value: object) -> str:
+    """Return a stored value as the text that reads back to it."""
+    if value is None:
+        return ""
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return StoredNumber(repr(value))
+    return str(value)

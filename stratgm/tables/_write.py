@@ -1,0 +1,106 @@
+"""Writing a table so that a spreadsheet shows its labels and runs none of them."""
+
+import datetime
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from stratgm._atomic import atomic_path
+
+_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
+_FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*'*[=+\-@]")
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_576, 16_384, 32_767
+
+
+def check_table_suffix(path: str | os.PathLike[str]) -> str:
+    """Return the suffix that chooses the format, so that a bad one can be refused early."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _SUFFIXES:
+        raise ValueError(f"{os.fspath(path)}: a table's name must end in {', '.join(_SUFFIXES)}")
+    return suffix
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a frame without its index, atomically, in the format that the suffix names.
+
+    CSV and TSV have no types, so there a label that a spreadsheet would run as a formula gets a
+    leading apostrophe, which `read_table` removes. Tuples are written as text.
+    """
+    suffix = check_table_suffix(path)
+    frame = frame.rename(columns=str)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            frame.isetitem(position, _uniform(frame.iloc[:, position]))
+    with atomic_path(path) as temporary:
+        if suffix == ".parquet":
+            frame.to_parquet(temporary, index=False)
+        elif suffix == ".xlsx":
+            _write_workbook(frame, temporary, os.fspath(path))
+        else:
+            _write_text(frame, temporary, "\t" if suffix == ".tsv" else ",")
+
+
+def _uniform(column: pd.Series) -> pd.Series:
+    """Return a column of objects with one type: text, if they have none in common."""
+    column = column.astype(object)
+    if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer"):
+        return column.map(str, na_action="ignore")
+    return column.infer_objects()
+
+
+def _escape(value: Any) -> Any:
+    return "'" + value if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _write_text(frame: pd.DataFrame, path: Path, delimiter: str) -> None:
+    frame = frame.rename(columns=_escape)
+    is_ascii = "".join(frame.columns).isascii()
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            column = frame.iloc[:, position]
+            is_ascii = is_ascii and all(str(value).isascii() for value in column.unique())
+            frame.isetitem(position, column.map(_escape))
+    # Without a byte-order mark Excel reads UTF-8 as the local code page.
+    encoding = "utf-8" if is_ascii else "utf-8-sig"
+    frame.to_csv(path, sep=delimiter, index=False, encoding=encoding)
+
+
+def _write_workbook(frame: pd.DataFrame, path: Path, name: str) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell
+
+    if len(frame) >= _SHEET_ROWS or frame.shape[1] > _SHEET_COLUMNS:
+        raise ValueError(f"{name}: {frame.shape} is too large for a sheet; use .csv or .parquet")
+    for text in [*frame.columns, *frame.loc[:, [t.kind == "O" for t in frame.dtypes]].values.flat]:
+        if isinstance(text, str) and (
+            len(text) > _CELL_LENGTH or ILLEGAL_CHARACTERS_RE.search(text)
+        ):
+            raise ValueError(f"{name}: a sheet cannot hold {text[:40]!r}; use .csv or .parquet")
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+            value = value.isoformat()  # a sheet has no time zones
+        elif isinstance(value, float) and math.isinf(value):
+            value = str(value)
+        elif isinstance(value, int) and abs(value) >= 10**15:
+            value = str(value)  # a sheet keeps 15 digits
+        if not isinstance(value, str):
+            return value
+        text = Cell(sheet, row=1, column=1, value=value)
+        text.data_type = "s"
+        if _FORMULA.match(value):
+            text.quotePrefix = True  # stays text when the cell is edited
+        return text
+
+    sheet.append([cell(column) for column in frame.columns])
+    for row in frame.itertuples(index=False, name=None):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
