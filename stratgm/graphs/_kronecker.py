@@ -1,0 +1,82 @@
+"""Solves on a product graph, in the basis of its factors' eigenvectors."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from stratgm.graphs._bases import Basis, leaf_factors, regular_shape
+from stratgm.graphs._graph import Graph
+
+_MAX_IRREGULAR_FACTOR = 2000  # vertices; beyond this, dense eigenvectors lose to multigrid
+
+
+def has_cheap_factors(graph: Graph) -> bool:
+    """Whether every factor has a fast transform, or is small enough for dense eigenvectors."""
+    return all(len(f) <= _MAX_IRREGULAR_FACTOR or regular_shape(f) for f in leaf_factors(graph))
+
+
+class Kronecker:
+    """Inverts exactly a constant shift plus any multiple of each factor's Laplacian."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.factors = leaf_factors(graph)
+        self.bases = [Basis(factor) for factor in self.factors]
+        self.shape = [len(factor) for factor in self.factors]
+
+    def nearest(
+        self, edge_weights: np.ndarray, shifts: np.ndarray
+    ) -> tuple[list[float], float, float]:
+        """The multiples and the shift that come closest to these values, and the mismatch.
+
+        The condition number with that preconditioner is at most 1 + mismatch, which may be
+        infinite.
+        """
+        shift, mismatch = _middle(shifts.min(), shifts.max())
+        multiples, start = [], 0
+        for axis, (factor, basis) in enumerate(zip(self.factors, self.bases, strict=True)):
+            before, after = math.prod(self.shape[:axis]), math.prod(self.shape[axis + 1 :])
+            stop = start + before * factor.n_edges * after
+            block = edge_weights[start:stop].reshape(before, factor.n_edges, after)
+            low, high = block.min(axis=0).min(axis=1), block.max(axis=0).max(axis=1)
+            start, present = stop, factor.weights > 0
+            multiple, spread = _middle(
+                (low[present] / factor.weights[present]).min(initial=np.inf),
+                (high[present] / factor.weights[present]).max(initial=0.0),
+            )
+            if high[~present].any():
+                spread = np.inf
+            if basis.uncertainty:
+                least = basis.values[factor.components().max() + 1]
+                error = multiple * basis.uncertainty / (multiple * least + shift)
+                spread += error if error < 0.1 else np.inf
+            multiples.append(multiple)
+            mismatch = max(mismatch, spread)
+        return multiples, shift, mismatch
+
+    def inverse(self, multiples: list[float], shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from B (K, c) to the solution."""
+        values = np.array([shift])
+        for multiple, basis in zip(multiples, self.bases, strict=True):
+            values = np.add.outer(values, multiple * basis.values).ravel()
+        scale = 1 / values[:, None]
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            x = b
+            for inverse in (False, True):
+                for axis, basis in enumerate(self.bases):
+                    x = x.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
+                    x = basis.transform(x, inverse)
+                x = x.reshape(b.shape)
+                if not inverse:
+                    x *= scale
+            return np.ascontiguousarray(x)
+
+        return solve
+
+
+def _middle(low: float, high: float) -> tuple[float, float]:
+    """The geometric middle of a range, and by what fraction its top exceeds its bottom."""
+    if high == 0 or low == high:
+        return float(high), 0.0
+    return math.sqrt(low) * math.sqrt(high), (high / low - 1 if low > 0 else np.inf)
