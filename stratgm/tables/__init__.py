@@ -6,7 +6,8 @@ stop a run. `read_table` does both.
 """
 
 from stratgm.tables._cells import ReadOptions
-from stratgm.tables._read import Table, TableFile, open_table, read_rows, read_table
+from stratgm.tables._edge_list import read_edge_list
+from stratgm.tables._read import Table, TableFile, open_table, read_table
 from stratgm.tables._write import check_table_suffix, write_table
 
 __all__ = [
@@ -15,7 +16,7 @@ __all__ = [
     "TableFile",
     "check_table_suffix",
     "open_table",
-    "read_rows",
+    "read_edge_list",
     "read_table",
     "write_table",
 ]

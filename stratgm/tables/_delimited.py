@@ -48,15 +48,22 @@ def find_delimiter(text: str, options: ReadOptions) -> tuple[str, str | None]:
         return text, options.separator
     lines = list(islice(filter(str.strip, _lines(text)), SAMPLE_ROWS))
     lines = [line for line in lines if not line.startswith("# ")] or lines
-    best, best_count = None, 0
-    for delimiter in _DELIMITERS:
-        widths: Counter[int] = Counter()
-        with suppress(csv.Error):  # split_rows reports it, with its line
-            widths.update(map(len, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
-        count = max((rows for width, rows in widths.items() if width > 1), default=0)
-        if count > best_count and 4 * (widths.total() - widths[1]) >= widths.total():
-            best, best_count = delimiter, count
-    return text, best
+    scores = {delimiter: _regularity(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    return text, best if scores[best] else None
+
+
+def _regularity(lines: list[str], delimiter: str) -> float:
+    """Score a delimiter by the rows that it splits into the same number of cells."""
+    widths: list[int] = []
+    with suppress(csv.Error):  # split_rows reports it, with its line
+        widths.extend(map(len, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)))
+    split = [width for width in widths if width > 1]
+    if not split or 4 * len(split) < len(widths):
+        return 0
+    # An unsplit line is a title above the table, but speaks against the delimiter inside it.
+    unsplit = widths[widths.index(split[0]) :].count(1)
+    return max(Counter(split).values()) / (1 + unsplit / len(widths))
 
 
 def split_rows(text: str, delimiter: str, source: str, options: ReadOptions) -> Iterator[Row]:

@@ -123,10 +123,9 @@ class TableFile:
             },
             index=pd.RangeIndex(len(cells.lines)),
         )
-        missing = frame.isna().to_numpy(dtype=bool)
-        dropped = missing.any(axis=1)
+        dropped = frame.isna().to_numpy(dtype=bool).any(axis=1)
         if dropped.any():
-            _check_missing(cells, list(used.values()), missing, drop_missing)
+            _check_missing(cells, list(used.values()), frame, drop_missing)
             frame = frame[~dropped].reset_index(drop=True)
         nullable = pd.Int64Dtype | pd.UInt64Dtype | pd.BooleanDtype
         plain = {n: t.numpy_dtype for n, t in frame.dtypes.items() if isinstance(t, nullable)}
@@ -268,8 +267,9 @@ def _ends_in_sum(cells: Cells, column: Column) -> bool:
     return bool(values[-1] != 0 and np.isclose(np.nansum(values[:-1]), values[-1], rtol=1e-3))
 
 
-def _check_missing(cells: Cells, columns: list[Column], missing: np.ndarray, drop: bool) -> None:
-    """Refuse missing values, shape (rows, columns), unless dropping them leaves some rows."""
+def _check_missing(cells: Cells, columns: list[Column], frame: pd.DataFrame, drop: bool) -> None:
+    """Refuse missing values, unless they may be dropped and that leaves some rows."""
+    missing = frame.isna().to_numpy(dtype=bool)
     for column, empty in zip(columns, missing.all(axis=0), strict=True):
         if empty:
             raise ValueError(
@@ -286,7 +286,7 @@ def _check_missing(cells: Cells, columns: list[Column], missing: np.ndarray, dro
     if not drop:
         row, position = np.argwhere(missing)[0]
         column = columns[position]
-        is_word = not column.typed and column.values[int(row)].as_py().strip().isalpha()
+        is_word = frame.dtypes.iloc[position].kind == "O" and column.values[int(row)].as_py()
         raise cells.error(
             column,
             row,

@@ -1,6 +1,7 @@
 """Deciding what a column holds: numbers, dates, truth values or text."""
 
 import re
+import unicodedata
 from typing import Literal
 
 import numpy as np
@@ -18,6 +19,7 @@ _MISSING = ["na", "n/a", "nan", "nat", "null", "<na>", "#n/a", "#div/0!", "#valu
 _MISSING += ["#name?", "#num!", "#null!"]
 # These are missing values among numbers and dates, but real labels among words.
 _PLACEHOLDERS = ["none", "-", "--", "–", "—", ".", "?"]
+_DECORATED_NUMBER = r"^[(<>~$€£]? ?-?[\d.,]+ ?[)%€-]?$"
 _EXACT_INTEGERS = 2.0**53
 
 
@@ -43,7 +45,10 @@ def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> p
         strays = ~absent & ~matches
         if not strays.any():
             return n_present > 0
-        if role == kind or (role == "any" and 2 * strays.sum() < n_present):
+        foreign = strays
+        if kind == "number" and matches.any():
+            foreign = strays & ~mask(pc.match_substring_regex(text, _DECORATED_NUMBER))
+        if role == kind or (role == "any" and 2 * foreign.sum() < n_present):
             row = int(strays.argmax())
             example = "1234.5, without a unit" if kind == "number" else "2024-01-31"
             raise cells.error(
@@ -86,7 +91,8 @@ def _from_text(cells: Cells, column: Column, text: pa.Array) -> pd.Series:
     ]
     spellings: dict[str, str] = {}
     for label in labels:
-        other = spellings.setdefault(label.casefold().rstrip("."), label)
+        key = unicodedata.normalize("NFKC", label).casefold().replace("’", "'").rstrip(".")
+        other = spellings.setdefault(key, label)
         if other != label:
             cells.notes.append(
                 f"{cells.source}: {other!r} and {label!r} in {column.name!r} are different labels"
