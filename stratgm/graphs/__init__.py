@@ -12,6 +12,7 @@ from stratgm.graphs._builders import (
     tree,
 )
 from stratgm.graphs._convert import as_graph
+from stratgm.graphs._files import load, read_edges
 from stratgm.graphs._graph import Graph
 
 __all__ = [
@@ -21,9 +22,11 @@ __all__ = [
     "cycle",
     "from_edges",
     "grid",
+    "load",
     "nearest_neighbors",
     "path",
     "product",
+    "read_edges",
     "star",
     "tree",
 ]
