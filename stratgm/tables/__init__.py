@@ -7,6 +7,7 @@ stop a run. `read_table` does both.
 
 from stratgm.tables._cells import ReadOptions
 from stratgm.tables._edge_list import read_edge_list
+from stratgm.tables._layout import is_value
 from stratgm.tables._read import Table, TableFile, open_table, read_table
 from stratgm.tables._write import check_table_suffix, write_table
 
@@ -15,6 +16,7 @@ __all__ = [
     "Table",
     "TableFile",
     "check_table_suffix",
+    "is_value",
     "open_table",
     "read_edge_list",
     "read_table",

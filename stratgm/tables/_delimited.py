@@ -13,7 +13,14 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from stratgm.tables._cells import Cells, Column, ReadOptions, Row, mask, quote, unescape
-from stratgm.tables._layout import SAMPLE_ROWS, filled, find_header, header_names, to_columns
+from stratgm.tables._layout import (
+    SAMPLE_ROWS,
+    filled,
+    find_header,
+    header_names,
+    is_value,
+    to_columns,
+)
 
 # In order of preference: a comma on every line of a file with semicolons is a decimal comma.
 _DELIMITERS = "\t;,|"
@@ -24,8 +31,9 @@ def read_delimited(text: str, source: str, options: ReadOptions, notes: list[str
     text, delimiter = find_delimiter(text, options)
     count = SAMPLE_ROWS + (options.header_line or 0)
     sample = list(islice(split_rows(text, delimiter or ";", source, options), count))
-    if delimiter in ("\t", " ") and _has_row_names(sample):
+    if delimiter in ("\t", " ") and _has_row_names(sample, quoted=text.startswith('"')):
         sample[0].cells.insert(0, "")
+        notes.append(f"{source}: the header is one cell short, so the first column is an index")
     header = find_header(sample, source, "line", options.header_line, notes)
     header = Row(header.line, [unescape(cell) for cell in header.cells])
     start = next((row for row in sample if row.line > header.line), None)
@@ -97,12 +105,14 @@ def _lines(text: str) -> Iterator[str]:
     return (match[0] for match in re.finditer(r".*\n", text))
 
 
-def _has_row_names(rows: list[Row]) -> bool:
+def _has_row_names(rows: list[Row], quoted: bool) -> bool:
     """Whether this is R's write.table: distinct row names, and a header one cell short."""
     if len(rows) < 3 or len(rows[0].cells) < 2:
         return False
     width, body = len(rows[0].cells) + 1, rows[1:]
     if any(len(row.cells) != width or not row.cells[-1].strip() for row in body):
+        return False
+    if not quoted and any(is_value(row.cells[0]) for row in body):
         return False
     return len({row.cells[0] for row in body}) == len(body)
 

@@ -92,6 +92,7 @@ def test_values(read, content, options, expected):
         ("1.5,2\n3,4\n", {}, "line 1.*looks like data.*--header-line"),
         ("a,1.5\nb,4\n", {}, "line 1.*looks like data"),
         ("x,,z\n1,2,3\n4,5,6\n", {}, "line 1.*does not name every column"),
+        ("x\ty\n1\t2\t3\n4\t5\t6\n", {}, "line 1.*does not name every column"),
         ("x,x\n1,2\n", {}, "2 columns named 'x'"),
         ("age,y\n1,2\n", {"columns": ["aeg"]}, "no column 'aeg'. Did you mean 'age'"),
         ("x,y\nПоле,1\n".encode("cp1251"), {}, "line 2.*--encoding"),
