@@ -1,0 +1,1 @@
+"""The command line. Nothing here is for import by other programs."""
