@@ -1,5 +1,6 @@
 """Regularization graphs: which strata are neighbours, and how strongly."""
 
+from stratgm.graphs._binner import Binner
 from stratgm.graphs._builders import (
     complete,
     cycle,
@@ -16,6 +17,7 @@ from stratgm.graphs._files import load, read_edges
 from stratgm.graphs._graph import Graph
 
 __all__ = [
+    "Binner",
     "Graph",
     "as_graph",
     "complete",

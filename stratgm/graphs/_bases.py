@@ -5,15 +5,9 @@ from scipy import fft, linalg
 
 from stratgm.graphs._graph import Graph
 
-# Up to this many vertices, a matrix product is faster than a fast transform.
-_MAX_MATRIX_PRODUCT = 200
-
-
-def leaf_factors(graph: Graph) -> list[Graph]:
-    """The factors that are not products themselves, slowest first."""
-    if not graph.factors:
-        return [graph]
-    return [leaf for factor in graph.factors.values() for leaf in leaf_factors(factor)]
+# Up to this many vertices, a matrix product is faster than a fast transform; further if
+# their number has large prime factors.
+_MAX_MATRIX_PRODUCT, _MAX_AWKWARD_MATRIX_PRODUCT = 64, 256
 
 
 def regular_shape(graph: Graph) -> str | None:
@@ -57,16 +51,19 @@ class Basis:
             period = size if self.shape == "cycle" else 2 * size
             frequency = np.minimum(np.arange(size), period - np.arange(size))
             self.values = 4 * weight * np.sin(np.pi * frequency / period) ** 2
-        if size <= _MAX_MATRIX_PRODUCT:
+        fast = self.shape == "complete" or fft.next_fast_len(size, real=True) == size
+        if size <= (_MAX_MATRIX_PRODUCT if fast else _MAX_AWKWARD_MATRIX_PRODUCT):
             self.vectors = np.ascontiguousarray(self.transform(np.eye(size)[None], True)[0])
 
-    def transform(self, x: np.ndarray, inverse: bool) -> np.ndarray:
+    def transform(self, x: np.ndarray, inverse: bool, overwrite: bool = False) -> np.ndarray:
         """Coefficients of `x` (before, n, after) along its middle axis, or back if `inverse`."""
         if self.vectors is not None:
             matrix = self.vectors if inverse else self.vectors.T
             return (x[..., 0] @ matrix.T)[..., None] if x.shape[2] == 1 else matrix @ x
         if self.shape == "path":
-            return (fft.idct if inverse else fft.dct)(x, axis=1, norm="ortho")
+            return (fft.idct if inverse else fft.dct)(
+                x, axis=1, norm="ortho", overwrite_x=overwrite
+            )
         return _hartley(x) if self.shape == "cycle" else _reflect(x)
 
 
@@ -89,10 +86,15 @@ def _reflect(x: np.ndarray) -> np.ndarray:
     return result
 
 
+def null_vectors(components: np.ndarray, m: int) -> np.ndarray:
+    """The indicators of the first m components, of unit norm, shape (K, m)."""
+    return (components[:, None] == np.arange(m)) / np.sqrt(np.bincount(components)[:m])
+
+
 def _dense_eigenvectors(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     """All eigenpairs in ascending order, with the null space exact."""
     components = graph.components()
-    null = np.eye(components.max() + 1)[components] / np.sqrt(np.bincount(components))
+    null = null_vectors(components, components.max() + 1)
     laplacian = graph.laplacian().toarray()
     # Moving the known null space below zero keeps it from mixing with small eigenvalues.
     laplacian -= laplacian.max() * (null @ null.T)

@@ -5,7 +5,23 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from stratgm.graphs._matrix import Matrix
+from stratgm.graphs._matrix import Matrix, Pattern
+
+_MIN_GAP = 0.1  # of the normalised Laplacian: conjugate gradients then gain a digit in five steps
+
+
+def is_well_connected(pattern: Pattern) -> bool:
+    """Whether a random walk forgets its start quickly, which makes the diagonal enough."""
+    if pattern.is_complete:
+        return True
+    structure, components = pattern.structure(), pattern.components
+    degrees = np.maximum(np.diff(structure.indptr), 1)
+    x = np.random.default_rng(0).standard_normal(pattern.size)
+    x -= (np.bincount(components, degrees * x) / np.bincount(components, degrees))[components]
+    for _ in range(60):
+        x, previous = (x + structure @ x / degrees) / 2, x
+    # What survives the lazy walk is smooth, and decays by half the spectral gap a step.
+    return bool(degrees @ x**2 <= (1 - _MIN_GAP / 2) ** 2 * (degrees @ previous**2) + 1e-20)
 
 
 def diagonal_preconditioner(matrix: Matrix) -> Callable[[np.ndarray], np.ndarray]:

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spilu
 
 from stratgm.graphs._matrix import Pattern
-from stratgm.kernels._sparse_factor import eliminate, substitute, trace_fill
+from stratgm.kernels._sparse_factor import eliminate, postorder, substitute, trace_fill
 
 # How many entries of a dense matrix product cost as much as one entry of the sparse factor.
 _DENSE_SPEEDUP = 12
@@ -22,26 +22,31 @@ class Factorization:
 
     def __init__(self, pattern: Pattern, max_entries: int = 2**62) -> None:
         size = pattern.size
-        self.order = _minimum_degree_order(pattern).astype(np.uint32)
-        ends = np.argsort(self.order)[pattern.edges]
-        early, late = np.minimum(*ends.T), np.maximum(*ends.T)
-        lower = sparse.csr_array((np.ones(len(ends), bool), (late, early)), shape=(size, size))
-        graph = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
-
+        order = _minimum_degree_order(pattern)
+        graph = _lower_triangle(size, *_ends(pattern, order))
         counts, scratch = np.zeros(size, np.int64), np.full((2, size), -1)
         self.n_entries = trace_fill(*graph, counts, np.empty(0, np.uint32), scratch, max_entries)
         self.within_limit = self.n_entries <= max_entries
         self.n_operations = float(np.square(counts, dtype=float).sum())
         if not self.within_limit:
             return
+
+        # Finishing one subtree before the next changes no entry, and keeps the work in cache.
+        position = np.empty(size, np.int64)
+        postorder(scratch[0], np.ones(size + 1, np.int64), position)
+        sequence = np.argsort(position)
+        self.order, counts = order[sequence].astype(np.uint32), counts[sequence]
+        early, late = _ends(pattern, self.order)
+        graph = _lower_triangle(size, early, late)
         self.indptr = np.concatenate([[0], np.cumsum(counts)])
-        self.rows = np.empty(self.n_entries, np.uint32)
+        rows = np.empty(self.n_entries, np.uint32)
         scratch.fill(-1)
-        trace_fill(*graph, self.indptr[:-1].copy(), self.rows, scratch, max_entries)
-        self.vertices = self.order[self.rows]
+        trace_fill(*graph, self.indptr[:-1].copy(), rows, scratch, max_entries)
         keys = np.repeat(np.arange(size) * size, counts)
-        keys += self.rows
+        keys += rows
         self.edge_entries = np.searchsorted(keys, early * size + late)
+        del keys
+        self.vertices = self.order[rows]
 
     def factor(self, edge_weights: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries of the triangular factor, and the pivots."""
@@ -49,7 +54,7 @@ class Factorization:
         values, pivots = np.zeros(self.n_entries), np.empty(size)
         values[self.edge_entries] = edge_weights
         work = np.empty(size), np.full((3, size), -1)
-        eliminate(self.indptr, self.rows, values, shifts[self.order], pivots, *work)
+        eliminate(self.order, self.indptr, self.vertices, values, shifts[self.order], pivots, *work)
         return values, pivots
 
     def inverse(
@@ -91,6 +96,19 @@ def separator_size(pattern: Pattern) -> int:
     # However wide a tree is, it has no fill; each independent cycle adds one vertex at most.
     n_cycles = structure.nnz // 2 - len(components) + n_components
     return int(min(widest, n_cycles + 1) + hubs.sum())
+
+
+def _ends(pattern: Pattern, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The earlier and the later position in `order` of each edge's two vertices."""
+    first, second = np.argsort(order)[pattern.edges.T]
+    return np.minimum(first, second), np.maximum(first, second)
+
+
+def _lower_triangle(
+    size: int, early: np.ndarray, late: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    lower = sparse.csr_array((np.ones(len(late), bool), (late, early)), shape=(size, size))
+    return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
 def _without_hubs(pattern: Pattern) -> tuple[sparse.csr_array, np.ndarray]:

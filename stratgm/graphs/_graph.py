@@ -83,14 +83,14 @@ class Graph:
     def edges(self) -> NDArray[np.int64]:
         """Vertex positions i < j, shape (E, 2), read-only; factor by factor for a product."""
         if self._factors:
-            return _frozen(product_edges(self._shape, [f.edges for f in self._factors.values()]))
+            return _frozen(product_edges(self._shape, [f.edges for f in self._leaves]))
         return self._edges
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
         """The weight of each edge, shape (E,), read-only."""
         if self._factors:
-            weights = [factor.weights for factor in self._factors.values()]
+            weights = [factor.weights for factor in self._leaves]
             return _frozen(product_weights(self._shape, weights))
         return self._weights
 
@@ -100,8 +100,13 @@ class Graph:
         return dict(self._factors)
 
     @property
+    def _leaves(self) -> list["Graph"]:
+        """The factors with nested products expanded, slowest first; else the graph itself."""
+        return [leaf for factor in self._factors.values() for leaf in factor._leaves] or [self]
+
+    @property
     def _shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self._factors.values()))
+        return tuple(map(len, self._leaves))
 
     def index(self, label: Any) -> int:
         """The position of the vertex with this label."""
@@ -161,6 +166,8 @@ class Graph:
                 return -1
             if position < 0 and type(label) is tuple and len(label) == 1:
                 return self._find(label[0])
+            if position < 0 and type(label) is float:
+                return self._positions.get(_labels.as_written(label), -1)
             return position
         parts = label if type(label) is tuple else (label,)
         if len(parts) != len(self._factors):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stratgm.graphs._bases import Basis, leaf_factors, regular_shape
+from stratgm.graphs._bases import Basis, regular_shape
 from stratgm.graphs._graph import Graph
 
 _MAX_IRREGULAR_FACTOR = 2000  # vertices; beyond this, dense eigenvectors lose to multigrid
@@ -13,16 +13,16 @@ _MAX_IRREGULAR_FACTOR = 2000  # vertices; beyond this, dense eigenvectors lose t
 
 def has_cheap_factors(graph: Graph) -> bool:
     """Whether every factor has a fast transform, or is small enough for dense eigenvectors."""
-    return all(len(f) <= _MAX_IRREGULAR_FACTOR or regular_shape(f) for f in leaf_factors(graph))
+    return all(len(f) <= _MAX_IRREGULAR_FACTOR or regular_shape(f) for f in graph._leaves)
 
 
 class Kronecker:
     """Inverts exactly a constant shift plus any multiple of each factor's Laplacian."""
 
     def __init__(self, graph: Graph) -> None:
-        self.factors = leaf_factors(graph)
+        self.factors = graph._leaves
         self.bases = [Basis(factor) for factor in self.factors]
-        self.shape = [len(factor) for factor in self.factors]
+        self.shape = graph._shape
 
     def nearest(
         self, edge_weights: np.ndarray, shifts: np.ndarray
@@ -66,7 +66,7 @@ class Kronecker:
             for inverse in (False, True):
                 for axis, basis in enumerate(self.bases):
                     x = x.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
-                    x = basis.transform(x, inverse)
+                    x = basis.transform(x, inverse, overwrite=inverse or axis > 0)
                 x = x.reshape(b.shape)
                 if not inverse:
                     x *= scale

@@ -91,6 +91,13 @@ def lookup_key(label: Any) -> Any:
     return tuple(map(lookup_key, label)) if type(label) is tuple else label
 
 
+def as_written(value: float) -> float:
+    """The short decimal behind a value that was stored in single precision, such as 0.1."""
+    if abs(value) < 1e38 and float(single := np.float32(value)) == value:
+        return float(str(single))
+    return value
+
+
 def is_missing(label: Any) -> bool:
     """Whether a plain label is, or holds, None, NaN or the like."""
     if type(label) is tuple:

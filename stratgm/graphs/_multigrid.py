@@ -16,7 +16,7 @@ from stratgm.kernels._sparse_iterative import relax_down, relax_up
 _COARSEST = 400  # vertices; cheap to factorise even if all are joined
 _STRONG = 0.25  # of the heaviest edge at either end
 _GROUNDED = 0.5  # a vertex whose shift is this share of its diagonal needs only smoothing
-_OVERCORRECTION = 1.4  # piecewise constant vectors overstate the energy of smooth ones
+_OVERCORRECTION = 1.25  # piecewise constant vectors overstate the energy of smooth ones
 
 
 def multigrid_preconditioner(matrix: Matrix) -> Callable[[np.ndarray], np.ndarray]:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from stratgm.graphs._bases import leaf_factors
+from stratgm.graphs._bases import regular_shape
 from stratgm.graphs._conjugate_gradients import conjugate_gradients
-from stratgm.graphs._diagonal import complete_inverse, diagonal_preconditioner
+from stratgm.graphs._diagonal import complete_inverse, diagonal_preconditioner, is_well_connected
 from stratgm.graphs._factorization import Factorization, separator_size
 from stratgm.graphs._graph import Graph
 from stratgm.graphs._kronecker import Kronecker, has_cheap_factors
@@ -16,8 +16,9 @@ from stratgm.graphs._multigrid import multigrid_preconditioner
 
 METHODS = ("kronecker", "factorization", "multigrid", "diagonal")
 
-# A factor with this many entries per vertex costs about as much to apply as a few multigrid steps.
-_MAX_FILL = 64
+# Entries of the factor per vertex: so few that nothing is much faster, and too many to store.
+_CHEAP_FILL, _MAX_FILL = 64, 128
+_SMALL_FACTOR = 1_000_000  # entries that may be stored whatever the graph's size
 _ALWAYS_FACTORIZED = 200  # vertices
 _EXACT = 1e-12  # the mismatch that counts as rounding
 _MAX_MISMATCH = 30.0  # beyond this, multigrid beats a preconditioner that ignores the values
@@ -33,8 +34,12 @@ class LaplacianSystem:
     """
 
     def __init__(
-        self, precondition: Callable[[np.ndarray], np.ndarray], matrix: Matrix | None = None
+        self,
+        size: int,
+        precondition: Callable[[np.ndarray], np.ndarray],
+        matrix: Matrix | None = None,
     ) -> None:
+        self._size = size
         self._precondition = precondition
         self._matrix = matrix
         self.n_iter = 0
@@ -43,6 +48,10 @@ class LaplacianSystem:
     def exact(self) -> bool:
         """Whether `solve` is direct, and so has no use for `start` and `accuracy`."""
         return self._matrix is None
+
+    def precondition(self, B: np.ndarray) -> np.ndarray:
+        """A fixed symmetric positive definite approximation of the inverse, times `B` (K, c)."""
+        return self._precondition(np.ascontiguousarray(B, dtype=np.float64))
 
     def solve(
         self, B: np.ndarray, start: np.ndarray | None = None, accuracy: float = 0.0
@@ -53,6 +62,9 @@ class LaplacianSystem:
         the error of `start`. An accuracy of zero asks for all that rounding allows.
         """
         B = np.ascontiguousarray(B, dtype=np.float64)
+        # The kernels do not check their indices.
+        if B.ndim != 2 or len(B) != self._size or (start is not None and start.shape != B.shape):
+            raise ValueError(f"B and start must have one shape ({self._size}, c), got {B.shape}")
         if B.shape[1] == 0:
             Z, self.n_iter = B.copy(), 0
         elif self._matrix is None:
@@ -95,31 +107,32 @@ class LaplacianSystems:
 
     def prepare(self, edge_weights: np.ndarray, shifts: np.ndarray) -> LaplacianSystem:
         """The system with these weights (E,) >= 0 and shifts (K,) > 0. Neither array is kept."""
+        size = len(self._graph)
         edge_weights = _checked(edge_weights, self._graph.n_edges, "edge_weights")
-        shifts = _checked(shifts, len(self._graph), "shifts")
+        shifts = _checked(shifts, size, "shifts")
         if not shifts.all():
             raise ValueError(f"shifts must be positive, but that of vertex {shifts.argmin()} is 0")
         lightest, heaviest = edge_weights.min(initial=np.inf), edge_weights.max(initial=0.0)
         if heaviest == 0:
             scale = 1 / shifts[:, None]
-            return LaplacianSystem(lambda b: scale * b)
+            return LaplacianSystem(size, lambda b: scale * b)
         if self.method == "factorization":
             inverse = self._factorization.inverse(edge_weights, shifts, self._n_columns)
-            return LaplacianSystem(inverse)
+            return LaplacianSystem(size, inverse)
         if self.method == "diagonal" and lightest == heaviest and self._pattern.is_complete:
-            return LaplacianSystem(complete_inverse(heaviest, shifts))
+            return LaplacianSystem(size, complete_inverse(heaviest, shifts))
         if self.method == "kronecker":
             multiples, shift, mismatch = self._kronecker.nearest(edge_weights, shifts)
             if mismatch <= _MAX_MISMATCH:
                 inverse = self._kronecker.inverse(multiples, shift)
                 if mismatch <= _EXACT:
-                    return LaplacianSystem(inverse)
-                return LaplacianSystem(inverse, Matrix(self._pattern, edge_weights, shifts))
+                    return LaplacianSystem(size, inverse)
+                return LaplacianSystem(size, inverse, Matrix(self._pattern, edge_weights, shifts))
         matrix = Matrix(self._pattern, edge_weights, shifts)
         even = heaviest <= _MAX_MISMATCH * lightest
         if self.method == "diagonal" and (even or matrix.stiffness <= _MAX_MISMATCH):
-            return LaplacianSystem(diagonal_preconditioner(matrix), matrix)
-        return LaplacianSystem(multigrid_preconditioner(matrix), matrix)
+            return LaplacianSystem(size, diagonal_preconditioner(matrix), matrix)
+        return LaplacianSystem(size, multigrid_preconditioner(matrix), matrix)
 
     @cached_property
     def _pattern(self) -> Pattern:
@@ -127,41 +140,47 @@ class LaplacianSystems:
 
     def _choose(self) -> str:
         graph, size = self._graph, len(self._graph)
-        separable = len(graph.factors) > 1 and has_cheap_factors(graph)
         if size <= _ALWAYS_FACTORIZED:
             self._factorization = Factorization(self._pattern)
             return "factorization"
-        if graph.n_edges <= _MAX_FILL * size and self._worth_ordering(separable):
-            factorization = Factorization(self._pattern, _MAX_FILL * size)
-            # Factorising must not cost more than a few solves, unless it is quick anyway.
-            budget = _MAX_FILL * size * max(100, 10 * self._n_columns)
-            if factorization.within_limit and factorization.n_operations <= budget:
-                self._factorization = factorization
-                return "factorization"
-        if separable:
-            return "kronecker"
-        return "diagonal" if self._is_well_connected() else "multigrid"
+        if not graph.factors and self._pattern.is_complete and regular_shape(graph):
+            return "diagonal"  # with an inverse in closed form
+        separable = len(graph._leaves) > 1 and has_cheap_factors(graph)
+        factorization = self._try_factorization(separable)
+        if factorization is None or not self._costs_less(factorization, _CHEAP_FILL):
+            if separable:
+                return "kronecker"
+            connected = is_well_connected(self._pattern)
+            # An iterative solve passes over the edges some ten times, and multigrid far more.
+            passes = (5 if connected else 20) * (1 + graph.n_edges / size)
+            if factorization is None or not self._costs_less(factorization, passes):
+                return "diagonal" if connected else "multigrid"
+        self._factorization = factorization
+        return "factorization"
 
-    def _worth_ordering(self, separable: bool) -> bool:
+    def _try_factorization(self, separable: bool) -> Factorization | None:
+        """The analysed factorisation, unless it is too large or is sure to be."""
         size = len(self._graph)
+        limit = max(_MAX_FILL * size, _SMALL_FACTOR)
+        if self._graph.n_edges > limit:
+            return None
         if separable:
             # A slice across the largest factor separates the graph.
-            return size <= 250 * max(map(len, leaf_factors(self._graph)))
-        return size <= 3000 or separator_size(self._pattern) ** 2 <= 20 * size
+            if size > 250 * max(self._graph._shape):
+                return None
+        elif size > 3000 and separator_size(self._pattern) ** 2 > 30 * size:
+            return None
+        factorization = Factorization(self._pattern, limit)
+        return factorization if factorization.within_limit else None
 
-    def _is_well_connected(self) -> bool:
-        """Whether a random walk forgets its start quickly, which makes the diagonal enough."""
-        pattern = self._pattern
-        if 4 * len(pattern.edges) > pattern.size**2:
-            return True
-        structure, components = pattern.structure(), pattern.components
-        degrees = np.maximum(np.diff(structure.indptr), 1)
-        x = np.random.default_rng(0).standard_normal(pattern.size)
-        x -= (np.bincount(components, degrees * x) / np.bincount(components, degrees))[components]
-        for _ in range(60):
-            x, previous = (x + structure @ x / degrees) / 2, x
-        # What survives the lazy walk is smooth, and decays by half the spectral gap a step.
-        return bool(degrees @ x**2 <= (1 - 0.1 / 2) ** 2 * (degrees @ previous**2) + 1e-20)
+    def _costs_less(self, factorization: Factorization, fill: float) -> bool:
+        """Whether it beats a solve that costs as much as `fill` entries per vertex.
+
+        Factorising may cost as much as a few such solves.
+        """
+        entries = fill * len(self._graph)
+        operations = entries * max(100, 10 * self._n_columns)
+        return factorization.n_entries <= entries and factorization.n_operations <= operations
 
 
 def _checked(values: np.ndarray, size: int, name: str) -> np.ndarray:

@@ -24,7 +24,7 @@ def trace_fill(
 
     `indptr` and `indices` hold the graph's strict lower triangle by rows. Entry (i, j) advances
     ``cursor[j]``, after writing i there in `rows` unless that is empty. `scratch` is (2, K),
-    filled with -1. The count stops soon after it passes `limit`.
+    filled with -1; its first row returns the tree's parents. The count stops once past `limit`.
     """
     parent, seen = scratch[0], scratch[1]
     total = 0
@@ -47,9 +47,26 @@ def trace_fill(
 
 
 @jit
+def postorder(parent: np.ndarray, sizes: np.ndarray, position: np.ndarray) -> None:
+    """Number a forest so that each subtree is one run that ends at its root.
+
+    A parent has a higher index than its children, or is -1. `sizes` (K + 1,) enters as ones.
+    """
+    for i in range(len(parent)):
+        sizes[parent[i]] += sizes[i]
+    # From the top down, `sizes` becomes the end of the room that a vertex has left for children.
+    sizes[-1] = len(parent)
+    for i in range(len(parent) - 1, -1, -1):
+        position[i] = sizes[parent[i]] - 1
+        sizes[parent[i]] -= sizes[i]
+        sizes[i] = position[i]
+
+
+@jit
 def eliminate(
+    order: np.ndarray,
     indptr: np.ndarray,
-    rows: np.ndarray,
+    vertices: np.ndarray,
     values: np.ndarray,
     excess: np.ndarray,
     pivots: np.ndarray,
@@ -58,36 +75,37 @@ def eliminate(
 ) -> None:
     """Turn `values` from edge weights (zero on fill) into N, and write D to `pivots`.
 
-    `excess` enters as the diagonal shifts and is overwritten. `column` (K,) is work space, and
-    `scratch` is (3, K), filled with -1.
+    Column j of N belongs to vertex ``order[j]``, and `vertices` names the vertex of each entry.
+    `excess` enters as the shifts in that order and is overwritten. `column` (K,) is work space,
+    and `scratch` is (3, K), filled with -1.
     """
     # Each finished column waits, in a linked list, on the row of its next unused entry.
     first, following, cursor = scratch[0], scratch[1], scratch[2]
     for j in range(len(pivots)):
         for p in range(indptr[j], indptr[j + 1]):
-            column[rows[p]] = values[p]
-        k = first[j]
+            column[vertices[p]] = values[p]
+        k = first[order[j]]
         while k >= 0:
             after, at, stop = following[k], cursor[k] + 1, indptr[k + 1]
             share = values[at - 1]
             excess[j] += share * excess[k]
             weight = share * pivots[k]
             for q in range(np.uint64(at), np.uint64(stop)):
-                column[rows[q]] += weight * values[q]
+                column[vertices[q]] += weight * values[q]
             if at < stop:
-                cursor[k], following[k] = at, first[rows[at]]
-                first[rows[at]] = k
+                cursor[k], following[k] = at, first[vertices[at]]
+                first[vertices[at]] = k
             k = after
         pivot = excess[j]
         for p in range(indptr[j], indptr[j + 1]):
-            pivot += column[rows[p]]
+            pivot += column[vertices[p]]
         pivots[j] = pivot
         for p in range(indptr[j], indptr[j + 1]):
-            values[p] = column[rows[p]] / pivot
+            values[p] = column[vertices[p]] / pivot
         at = indptr[j]
         if at < indptr[j + 1]:
-            cursor[j], following[j] = at, first[rows[at]]
-            first[rows[at]] = j
+            cursor[j], following[j] = at, first[vertices[at]]
+            first[vertices[at]] = j
 
 
 @jit
@@ -102,8 +120,8 @@ def substitute(
 ) -> None:
     """Overwrite `x` (K, c) with the solution for all its columns. `row` (c,) is work space.
 
-    Column j of N belongs to vertex ``order[j]``, and `vertices` names the vertex of each entry,
-    so `x` is never permuted. Entries go four at a time to save passes over `row`.
+    N is stored as `eliminate` leaves it, so `x` is never permuted. Entries go four at a time to
+    save passes over `row`.
     """
     width = x.shape[1]
     for j in range(len(order)):
@@ -131,6 +149,15 @@ def substitute(
                 row[c] += value * x[i, c]
         for c in range(width):
             x[own, c] = row[c]
+
+
+def postorder_numpy(parent: np.ndarray) -> np.ndarray:
+    """Twin of `postorder`."""
+
+    def below(vertex: int) -> list[int]:
+        return [v for child in np.flatnonzero(parent == vertex) for v in [*below(child), child]]
+
+    return np.argsort(below(-1))
 
 
 def eliminate_numpy(adjacency: np.ndarray, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
