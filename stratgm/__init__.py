@@ -1,1 +1,19 @@
 """Stratified models: one model per vertex of a regularization graph."""
+
+from importlib.metadata import version as _version
+
+from stratgm import distributed, graphs, losses, penalties
+from stratgm.estimators._covariance import StratifiedCovariance
+from stratgm.solver._solve import Solution, solve
+
+__version__ = _version("stratgm")
+
+__all__ = [
+    "Solution",
+    "StratifiedCovariance",
+    "distributed",
+    "graphs",
+    "losses",
+    "penalties",
+    "solve",
+]

@@ -1,0 +1,37 @@
+"""Checks of scalar arguments, with errors that name them."""
+
+import math
+from collections.abc import Collection, Iterable
+from itertools import islice
+from numbers import Integral, Real
+from typing import Any
+
+
+def non_negative(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number that is not negative, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite positive number, not {value!r}")
+    return float(value)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if not (value is None or isinstance(value, str | Real)) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def listing(items: Iterable[Any], count: int, limit: int = 5) -> str:
+    """The first few of ``count`` items, for a message."""
+    shown = ", ".join(map(repr, islice(items, limit)))
+    return shown if count <= limit else f"{shown} and {count - limit:,} more"

@@ -1,0 +1,3 @@
+"""Where the steps of a fit run."""
+
+__all__: list[str] = []

@@ -1,0 +1,149 @@
+"""What the solver asks of a place to run.
+
+The solver's state lives in two kinds of plain objects. A vertex block owns a range of the rows
+of the parameter array, and a column block a range of its links. A backend decides how many of
+each there are and where they live, and carries calls and arrays between them.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Protocol
+
+import numpy as np
+
+from stratgm._typing import Array
+
+
+@dataclass
+class Parcel:
+    """Arrays on their way between the vertex blocks and the column blocks."""
+
+    matrices: tuple[Array, ...] = ()  # each (vertices, columns)
+    vectors: tuple[Array, ...] = ()  # each (vertices,), the same in every column block
+
+    def rows(self, vertices: slice) -> Parcel:
+        return Parcel(
+            tuple(m[vertices] for m in self.matrices), tuple(v[vertices] for v in self.vectors)
+        )
+
+    def columns(self, columns: slice) -> Parcel:
+        return Parcel(tuple(m[:, columns] for m in self.matrices), self.vectors)
+
+    @staticmethod
+    def join_rows(parcels: Sequence[Parcel]) -> Parcel:
+        matrices = zip(*(p.matrices for p in parcels), strict=True)
+        vectors = zip(*(p.vectors for p in parcels), strict=True)
+        return Parcel(tuple(_join(m, 0) for m in matrices), tuple(_join(v, 0) for v in vectors))
+
+    @staticmethod
+    def join_columns(parcels: Sequence[Parcel]) -> Parcel:
+        matrices = zip(*(p.matrices for p in parcels), strict=True)
+        return Parcel(tuple(_join(m, 1) for m in matrices), parcels[0].vectors)
+
+
+def _join(arrays: Sequence[Array], axis: int) -> Array:
+    return np.ascontiguousarray(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis))
+
+
+class Job(Protocol):
+    """A problem, as far as a backend needs to know it. Its blocks can be pickled when new."""
+
+    def vertex_work(self) -> Array:
+        """The arithmetic of each vertex in one iteration, shape (K,)."""
+
+    def link_sizes(self) -> Array:
+        """The number of columns of each link."""
+
+    def vertex_block(self, vertices: slice) -> Any: ...
+
+    def column_block(self, links: slice) -> Any: ...
+
+
+class Workers(ABC):
+    """The blocks of one job, running somewhere."""
+
+    @abstractmethod
+    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
+        """Pass arrays from the column blocks through the vertex blocks and back.
+
+        ``column_block.send()`` gives a parcel. ``vertex_block.apply(parcel, *args)`` gives a
+        parcel and a few numbers. ``column_block.receive(parcel)`` takes the result. The numbers
+        are summed and returned.
+        """
+
+    @abstractmethod
+    def columns(self, method: str, *args: Any) -> Array:
+        """Call a method of every column block, and sum the few numbers that they return.
+
+        A method that is a generator yields its part of a sum over all column blocks and is sent
+        the whole sum. All blocks yield equally often.
+        """
+
+    @abstractmethod
+    def collect(self, method: str) -> Parcel:
+        """Call a method of every column block and join the parcels, whatever their row counts."""
+
+    @abstractmethod
+    def distribute(self, method: str, parcel: Parcel) -> None:
+        """Call a method of every column block with its columns of the parcel."""
+
+
+class Backend(ABC):
+    """A place to run."""
+
+    @abstractmethod
+    def _open(self, job: Job, n_jobs: int) -> AbstractContextManager[Workers]:
+        """Start the job's blocks, and release them when the context is left for any reason."""
+
+
+def run_alone(result: Any) -> Any:
+    """Finish a call on the only column block, whose part of any sum is the whole sum."""
+    if not isinstance(result, Generator):
+        return result
+    part = None
+    try:
+        while True:
+            part = result.send(part)
+    except StopIteration as stop:
+        return stop.value
+
+
+def balanced_ranges(work: Array, n_blocks: int) -> list[slice]:
+    """At most ``n_blocks`` adjacent non-empty ranges with about equal work."""
+    ends = np.cumsum(work)
+    targets = ends[-1] * np.arange(1, n_blocks) / n_blocks
+    cuts = np.unique([0, *np.searchsorted(ends - work / 2, targets), len(work)])
+    return [slice(int(start), int(stop)) for start, stop in pairwise(cuts)]
+
+
+class Coordinated(Workers):
+    """Workers whose one column block lives in this process."""
+
+    def __init__(self, job: Job) -> None:
+        self.column_block = job.column_block(slice(0, len(job.link_sizes())))
+
+    @abstractmethod
+    def on_vertices(self, method: str, parcel: Parcel, *args: Any) -> list[tuple[Parcel, Array]]:
+        """Call a method of every vertex block with its rows of the parcel."""
+
+    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
+        replies = self.on_vertices(apply, getattr(self.column_block, send)(), *args)
+        numbers = np.sum([reply[1] for reply in replies], axis=0)
+        parcel = Parcel.join_rows([reply[0] for reply in replies])
+        del replies
+        getattr(self.column_block, receive)(parcel)
+        return numbers
+
+    def columns(self, method: str, *args: Any) -> Array:
+        return run_alone(getattr(self.column_block, method)(*args))
+
+    def collect(self, method: str) -> Parcel:
+        return getattr(self.column_block, method)()
+
+    def distribute(self, method: str, parcel: Parcel) -> None:
+        getattr(self.column_block, method)(parcel)

@@ -1,0 +1,206 @@
+"""Stratified Gaussian models: one precision matrix per vertex."""
+
+import warnings
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from stratgm._checks import listing, non_negative, whole_number
+from stratgm._typing import Array
+from stratgm.estimators._base import Summary, estimator_class
+from stratgm.estimators._boundedness import check_bounded
+from stratgm.estimators._conditional import condition
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._masks import zeros_mask
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._second_moments import SecondMomentEstimator, sample_covariances
+from stratgm.kernels._groups import grouped_apply
+from stratgm.kernels._logdet import inverse, log_det
+from stratgm.kernels._packing import Packing
+from stratgm.losses._gaussian import GaussianLoss, pooled_guess
+from stratgm.penalties._couplings import Coupling, Group
+from stratgm.penalties._separable import SmoothTerms
+
+
+@shared_docs
+@estimator_class
+class StratifiedCovariance(SecondMomentEstimator):
+    """A Gaussian per vertex, after Tuck and Boyd; also the joint and fused graphical lasso.
+
+    With S a vertex's sample covariance, its precision matrix theta has the loss
+    ``tr(S theta) - log det theta`` and the penalty
+    ``alpha * sum(|theta_ij|, i != j) + trace * tr(theta) + ridge / 2 * |theta|^2``.
+    Complex data is modelled as circular Gaussian.
+
+    Parameters
+    ----------
+    {parameters}
+    {center}
+    trace : float, default 0
+    ridge : float, default 0
+    zeros : Boolean array of shape (n, n), or list of pairs of variables, optional
+        Pairs of variables whose precision is held at zero.
+
+    Attributes
+    ----------
+    precision_, covariance_, partial_correlation_ : ndarray of shape (K, n, n)
+        The weights of the network are the partial correlations, or their moduli if complex.
+    mean_ : ndarray of shape (K, n)
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stratgm import StratifiedCovariance, graphs
+    >>> rng = np.random.default_rng(0)
+    >>> regime = rng.integers(5, size=200)
+    >>> X = rng.normal(size=(200, 3)) * (1 + regime[:, None])
+    >>> model = StratifiedCovariance(graphs.path(5), strength=0.1).fit(X, strata=regime)
+    >>> model.at(4).covariance.shape
+    (3, 3)
+    """
+
+    _: KW_ONLY
+    trace: float = 0.0
+    ridge: float = 0.0
+    zeros: Any = None
+
+    _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
+    _allows_complex = True
+
+    @property
+    def partial_correlation_(self) -> Array:
+        check_is_fitted(self)
+        return _partial_correlations(self.precision_)
+
+    def mahalanobis(self, X: Any, *, strata: Any = None) -> Array:
+        """The squared Mahalanobis distance of each row from its vertex's mean, shape (N,)."""
+        return self._distances(self._read(X, strata=strata))
+
+    def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
+        """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label."""
+        vertex = np.repeat(self._vertices_of(strata), whole_number("n_samples", n_samples))
+        used, vertex_among_used = np.unique(vertex, return_inverse=True)
+        noise = np.random.default_rng(random_state).standard_normal
+        shape = len(vertex), len(self.variables_)
+        white = noise(shape)
+        if np.iscomplexobj(self.precision_):
+            white = (white + 1j * noise(shape)) / np.sqrt(2)
+        roots = np.linalg.inv(np.linalg.cholesky(self.precision_[used])).conj().transpose(0, 2, 1)
+        return self.mean_[vertex] + grouped_apply(roots, white, vertex_among_used)
+
+    def conditional(
+        self, X: Any, *, observed: Any = None, strata: Any = None
+    ) -> tuple[Array, Array]:
+        """The distribution of the unobserved variables, given the observed ones.
+
+        Parameters
+        ----------
+        X : array or data frame
+            The observed variables in the order of ``observed``, or all variables, of which the
+            unobserved are ignored and may be NaN.
+        observed : list of names or positions, optional
+            By default the variables that X has and that are not entirely NaN.
+        strata : array of N labels
+
+        Returns
+        -------
+        mean : ndarray of shape (N, u)
+        covariance : ndarray of shape (N, u, u)
+            The u unobserved variables are in the order of ``variables_``.
+        """
+        check_is_fitted(self)
+        return condition(self, X, observed, strata)
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        non_negative("trace", self.trace)
+        non_negative("ridge", self.ridge)
+
+    def _parameter_size(self, n_variables: int) -> int:
+        return n_variables * (n_variables + 1) // 2
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GaussianLoss:
+        covariances, packing = sample_covariances(summary)
+        counts, variables = summary.statistics["counts"], summary.schema.variables
+        zeros = zeros_mask(self.zeros, variables, directed=False)
+        on_diagonal = self.trace + self.alpha * self.penalize_diagonal
+        off_diagonal = self.alpha + (coupling.strength if isinstance(coupling, Group) else 0.0)
+        if not on_diagonal and not self.ridge:
+            remedies = "trace or ridge above 0", "alpha, trace or ridge above 0"
+            sparse = off_diagonal > 0
+            check_bounded(
+                covariances, counts, packing, coupling, variables, sparse, zeros, remedies
+            )
+        share = len(weights) / weights.sum()
+        terms = share * on_diagonal, share * off_diagonal, share * self.ridge
+        variances, guess = pooled_guess(weights @ covariances / weights.sum(), packing, *terms)
+        return GaussianLoss(covariances, counts, packing, variances, guess, zeros)
+
+    def _penalties(self, loss: GaussianLoss) -> list[Any]:
+        identity = loss.packing.rows == loss.packing.cols
+        return [*super()._penalties(loss), SmoothTerms(self.ridge, self.trace * identity)]
+
+    def _set_parameters(self, theta: Array, loss: GaussianLoss, summary: Summary) -> None:
+        packing, scale = loss.packing, summary.scaling.scale
+        self._warn_of_singular_vertices(theta, loss)
+        units = scale[packing.rows] * scale[packing.cols]
+        self.mean_ = summary.scaling.means
+        self.precision_ = packing.unpack(theta / units)
+        self.covariance_ = packing.unpack(inverse(packing, theta) * units)
+
+    def _warn_of_singular_vertices(self, theta: Array, loss: GaussianLoss) -> None:
+        empty = np.flatnonzero(self.counts_ == 0)
+        if not len(empty) or not (self.trace or self.alpha):
+            return
+        # The solver's error leaves an eigenvalue that should be 0 about this far from it.
+        n = loss.packing.n
+        shifted = theta[empty] * loss.balance
+        shifted[:, :n] -= (
+            min(np.sqrt(self.tol), 1e-3) * (loss.first_guess * loss.balance)[:n].min() / n
+        )
+        singular = empty[~np.isfinite(log_det(loss.packing, shifted))]
+        if len(singular):
+            labels = listing((self.vertices_[k] for k in singular), len(singular))
+            warnings.warn(
+                f"the vertices {labels} have no data, and {'trace' if self.trace else 'alpha'} "
+                "drives their precision to a singular matrix, so their covariance is meaningless. "
+                "Lower it, or raise strength.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _distances(self, rows: Rows) -> Array:
+        if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.precision_):
+            raise ValueError("X is complex, but the model was fitted to real data")
+        centred = rows.X - self.mean_[rows.vertex]
+        weighted = grouped_apply(self.precision_, centred, rows.vertex)
+        return np.einsum("ri,ri->r", centred.conj(), weighted).real
+
+    def _log_likelihood(self, rows: Rows) -> Array:
+        n, is_complex = len(self.variables_), np.iscomplexobj(self.precision_)
+        packing = Packing(n, is_complex)
+        used, vertex = np.unique(rows.vertex, return_inverse=True)
+        fit = log_det(packing, packing.pack(self.precision_[used]))[vertex] - self._distances(rows)
+        return fit - n * np.log(np.pi) if is_complex else (fit - n * np.log(2 * np.pi)) / 2
+
+    def _vertex_value(self, name: str, index: int) -> Any:
+        if name == "partial_correlation":
+            return _partial_correlations(self.precision_[index])
+        return super()._vertex_value(name, index)
+
+    def _link_weights(self, vertices: slice) -> Array:
+        weights = _partial_correlations(self.precision_[vertices])
+        return np.abs(weights) if np.iscomplexobj(weights) else weights
+
+    def _link_coefficients(self, index: int) -> Array:
+        return self.precision_[index]
+
+
+def _partial_correlations(precision: Array) -> Array:
+    roots = np.sqrt(np.einsum("...ii->...i", precision).real)
+    partial = 0.0 - precision / (roots[..., :, None] * roots[..., None, :])
+    np.einsum("...ii->...i", partial)[:] = 1.0
+    return partial

@@ -1,0 +1,71 @@
+"""The documentation of the options and results that all estimators share."""
+
+import inspect
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_PARAMETERS = """\
+graph : Graph, NetworkX graph or sparse adjacency matrix, optional
+    The regularization graph. By default the complete graph on the labels seen.
+by : column name or position, or a list of them, optional
+    The columns of X that hold each row's label, in place of ``strata``.
+coupling : {"laplacian", "fused", "network", "group", None}
+    Whether neighbours are close, share links exactly, share whole models, have one
+    topology, or are fitted separately.
+strength : float, or dict by factor name for a product graph, default 1
+    The weight of the coupling.
+fuse_diagonal : bool
+    Whether the fused coupling includes the diagonal links.
+alpha : float, default 0
+    The weight of the penalty that removes links.
+penalize_diagonal : bool, default False
+    Whether ``alpha`` also applies to the diagonal links.
+weighting : {"proportional", "count", "equal"}, default "proportional"
+    The factor on a vertex's average loss: ``N_k * K / N``, ``N_k``, or 1.
+standardize : bool, default True
+    Whether to solve with columns of root mean square 1. Results are in the data's units.
+tol : float, default 1e-6
+    The relative error of the objective to aim for.
+max_iter : int, default 10000
+warm_start : bool, default False
+    Whether to start from the previous fit.
+backend : "local", "ray" or stratgm.distributed.RayBackend, default "local"
+n_jobs : int, optional
+    The number of cores to use; by default all.
+verbose : bool, optional
+    By default long fits show a progress bar in a terminal or notebook."""
+
+_CENTER = """\
+center : {"auto", "none", "pooled", "stratum"}, default "auto"
+    The mean to subtract. "auto" smooths the strata's means over the graph, as strongly as
+    cross-validation chooses."""
+
+_ATTRIBUTES = """\
+graph_ : Graph
+vertices_ : sequence of K labels
+    The order of axis 0 in every fitted array.
+variables_ : list of n column names or positions
+counts_ : ndarray of shape (K,)
+    The number of samples at each vertex.
+scale_ : ndarray of shape (n,)
+    What each column was divided by.
+objective_ : float
+    The objective, in standardised units.
+converged_ : bool
+n_iter_ : int
+history_ : dict of ndarray
+    Seconds, residual, gap and objective by iteration, as in `stratgm.Solution`."""
+
+
+def shared_docs(cls: T) -> T:
+    """Fill in ``{parameters}``, ``{center}`` and ``{attributes}`` in a class's docstring."""
+    text = inspect.cleandoc(cls.__doc__ or "")
+    for key, part in (
+        ("parameters", _PARAMETERS),
+        ("center", _CENTER),
+        ("attributes", _ATTRIBUTES),
+    ):
+        text = text.replace(f"{{{key}}}", part)
+    cls.__doc__ = text
+    return cls

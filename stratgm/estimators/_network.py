@@ -1,0 +1,127 @@
+"""The networks of models whose links join variables."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from stratgm._checks import non_negative
+from stratgm._typing import Array
+from stratgm.estimators._base import StratifiedEstimator
+from stratgm.graphs import Graph
+
+if TYPE_CHECKING:
+    import networkx
+    import pandas
+
+Link = tuple[Any, Any]
+
+
+@dataclass(frozen=True)
+class LinkComparison:
+    """The links of two vertices, each a list of (source, target) pairs of variables.
+
+    Attributes
+    ----------
+    equal
+        In both networks with exactly the same coefficients, as the fused coupling makes them.
+    changed
+        In both networks with different coefficients.
+    only_first, only_second
+        In one network alone.
+    """
+
+    equal: list[Link]
+    changed: list[Link]
+    only_first: list[Link]
+    only_second: list[Link]
+
+    @property
+    def shared(self) -> list[Link]:
+        """The links in both networks."""
+        return self.equal + self.changed
+
+    @property
+    def differing(self) -> list[Link]:
+        """The links in just one of the networks."""
+        return self.only_first + self.only_second
+
+
+class NetworkEstimator(StratifiedEstimator):
+    _is_directed: ClassVar[bool] = False
+
+    @abstractmethod
+    def _link_weights(self, vertices: slice) -> Array:
+        """The real weight of the link from j to i at [k, i, j]; exactly 0 where there is none."""
+
+    @abstractmethod
+    def _link_coefficients(self, index: int) -> Array:
+        """One vertex's parameter with the variables i and j on its last two axes."""
+
+    def topology(self, *, threshold: float = 0.0) -> Array:
+        """Which links each vertex has: Booleans of shape (K, n, n), [k, i, j] from j to i.
+
+        A link counts if the size of its weight in `network` exceeds ``threshold``.
+        """
+        check_is_fitted(self)
+        return self._weights_above(slice(None), threshold) != 0
+
+    def network(self, label: Any = None, *, threshold: float = 0.0) -> networkx.Graph:
+        """One vertex's network on the variables, with the edge attribute ``weight``."""
+        import networkx
+
+        index = self._vertex_index(label)
+        weights = self._weights_above(slice(index, index + 1), threshold)[0]
+        network = networkx.DiGraph() if self._is_directed else networkx.Graph()
+        network.add_nodes_from(self.variables_)
+        names = self.variables_
+        for j, i in np.argwhere(self._once(weights != 0).T):
+            network.add_edge(names[j], names[i], weight=float(weights[i, j]))
+        return network
+
+    def compare(self, first: Any, second: Any, *, threshold: float = 0.0) -> LinkComparison:
+        """The links that two vertices share or differ in."""
+        a, b = self._vertex_index(first), self._vertex_index(second)
+        in_a, in_b = (self._weights_above(slice(k, k + 1), threshold)[0] != 0 for k in (a, b))
+        same = self._link_coefficients(a) == self._link_coefficients(b)
+        same = same.reshape(-1, *in_a.shape).all(axis=0)
+        same = same if self._is_directed else same & same.T
+        names = self.variables_
+        masks = in_a & in_b & same, in_a & in_b & ~same, in_a & ~in_b, in_b & ~in_a
+        return LinkComparison(
+            *([(names[j], names[i]) for j, i in np.argwhere(self._once(m).T)] for m in masks)
+        )
+
+    def link_table(self, *, threshold: float = 0.0) -> pandas.DataFrame:
+        """One row per vertex and link: the vertex's label, source, target and weight."""
+        check_is_fitted(self)
+        weights = self._weights_above(slice(None), threshold)
+        k, j, i = np.nonzero(self._once(weights != 0).transpose(0, 2, 1))
+        names = np.fromiter(self.variables_, dtype=object, count=len(self.variables_))
+        columns = {"source": names[j], "target": names[i], "weight": weights[k, i, j]}
+        return labelled_frame(self.graph_, k, columns)
+
+    def _weights_above(self, vertices: slice, threshold: float) -> Array:
+        weights = self._link_weights(vertices)
+        keep = np.abs(weights) > non_negative("threshold", threshold)
+        return np.where(keep & ~np.eye(weights.shape[-1], dtype=bool), weights, 0.0)
+
+    def _once(self, present: Array) -> Array:
+        return present if self._is_directed else np.tril(present)
+
+
+def labelled_frame(graph: Graph, vertex: Array, columns: dict[str, Any]) -> pandas.DataFrame:
+    """A table that starts with each row's label: in "vertex", or in one column per factor."""
+    import pandas
+
+    factors = graph.factors or {"vertex": graph}
+    positions = np.unravel_index(vertex, [len(factor) for factor in factors.values()])
+    labels = {}
+    for (name, factor), position in zip(factors.items(), positions, strict=True):
+        values = np.fromiter(factor.labels, dtype=object, count=len(factor))
+        labels[f"vertex_{name}" if name in columns else name] = values[position]
+    return pandas.DataFrame(labels | columns).infer_objects()

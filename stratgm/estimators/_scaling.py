@@ -1,0 +1,97 @@
+"""Centring and standardising, from per-vertex moments of the columns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from stratgm._checks import listing, one_of
+from stratgm._typing import Array
+from stratgm.estimators._mean_smoothing import smooth_means
+from stratgm.estimators._rows import Rows
+from stratgm.graphs import Graph
+from stratgm.kernels._groups import grouped_sums
+
+
+def squared(a: Array) -> Array:
+    return a.real**2 + a.imag**2 if np.iscomplexobj(a) else a * a
+
+
+@dataclass
+class Moments:
+    """What centring and standardising need to know of the rows."""
+
+    counts: Array  # (K,)
+    means: Array  # (K, n); 0 at an empty vertex
+    squares: Array  # (n,): the sum of squared distances from the vertex's mean
+
+    @classmethod
+    def of(cls, rows: Rows, n_vertices: int) -> Moments:
+        counts = rows.counts(n_vertices)
+        divisor = np.where(counts > 0, counts, 1.0)[:, None]
+        means = grouped_sums(rows.X, rows.vertex, n_vertices, rows.weight) / divisor
+        deviations = rows.X - means[rows.vertex]
+        # A second pass removes the rounding of the first, so that equal values have no spread.
+        correction = grouped_sums(deviations, rows.vertex, n_vertices, rows.weight) / divisor
+        deviations -= correction[rows.vertex]
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        return cls(counts, means + correction, weight @ squared(deviations))
+
+    def merge(self, other: Moments) -> Moments:
+        """The moments of both sets of rows, by the update of Chan, Golub and LeVeque."""
+        counts = self.counts + other.counts
+        share = other.counts / np.where(counts > 0, counts, 1.0)
+        shift = other.means - self.means
+        between = (self.counts * share) @ squared(shift)
+        means = self.means + share[:, None] * shift
+        return Moments(counts, means, self.squares + other.squares + between)
+
+    def pooled_mean(self) -> Array:
+        anchor = self.means[self.counts.argmax()]
+        return anchor + self.counts @ (self.means - anchor) / self.counts.sum()
+
+    def mean_square(self, centres: Array) -> Array:
+        """Each column's mean squared distance from the centres, of shape (K, n) or (n,)."""
+        return (self.squares + self.counts @ squared(self.means - centres)) / self.counts.sum()
+
+    def is_flat(self, centres: Array) -> Array:
+        """The columns whose distance from the centres is no more than rounding."""
+        return self.mean_square(centres) <= 1e-30 * self.mean_square(np.zeros(1))
+
+
+@dataclass
+class Scaling:
+    """The solver sees ``(x - means[vertex]) / scale``."""
+
+    means: Array  # (K, n)
+    scale: Array  # (n,)
+
+    def apply(self, rows: Rows) -> Rows:
+        return replace(rows, X=(rows.X - self.means[rows.vertex]) / self.scale)
+
+
+def choose_scaling(
+    moments: Moments, graph: Graph, center: str, standardize: bool, names: list[Any]
+) -> Scaling:
+    one_of("center", center, ("auto", "none", "pooled", "stratum"))
+    pooled = moments.pooled_mean()
+    _refuse(moments.is_flat(pooled), names, "is constant", "remove it")
+    if center == "auto":
+        means = pooled + smooth_means(
+            graph, moments.counts, moments.means - pooled, moments.squares
+        )
+    elif center == "stratum":
+        means = np.where(moments.counts[:, None] > 0, moments.means, pooled)
+    else:
+        means = np.tile(pooled * (center == "pooled"), (len(moments.counts), 1))
+    remedy = "use center='pooled', or remove it"
+    _refuse(moments.is_flat(means), names, "is constant within every stratum", remedy)
+    return Scaling(means, np.sqrt(moments.mean_square(means)) ** bool(standardize))
+
+
+def _refuse(flat: Array, names: list[Any], fault: str, remedy: str) -> None:
+    if flat.any():
+        columns = listing((names[j] for j in np.flatnonzero(flat)), int(flat.sum()))
+        raise ValueError(f"column {columns} of X {fault}, so it has no variance to model; {remedy}")

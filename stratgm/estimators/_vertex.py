@@ -1,0 +1,42 @@
+"""One vertex of a fitted model."""
+
+from typing import Any
+
+
+class Vertex:
+    """The results at one vertex, from ``model.at(label)``.
+
+    Each fitted array of the model with one entry per vertex, such as ``covariance_``, appears
+    without its underscore. A network model's vertex also has ``network``.
+
+    Attributes
+    ----------
+    label : hashable
+    index : int
+        The position of the vertex on axis 0 of the fitted arrays.
+    count : float
+        Its number of samples.
+    """
+
+    def __init__(self, model: Any, index: int) -> None:
+        self._model, self.index = model, index
+        self.label = model.vertices_[index]
+        self.count = float(model.counts_[index])
+
+    def _names(self) -> list[str]:
+        return [*self._model._per_vertex, *(["network"] if hasattr(self._model, "network") else [])]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._names():
+            raise AttributeError(f"a vertex has no {name!r}; it has {', '.join(self._names())}")
+        if name == "network":
+            return self._model.network(self.label)
+        return self._model._vertex_value(name, self.index)
+
+    def __dir__(self) -> list[str]:
+        return ["count", "index", "label", *self._names()]
+
+    def __repr__(self) -> str:
+        return f"<vertex {self.label!r} of {type(self._model).__name__}, {self.count:g} samples>"

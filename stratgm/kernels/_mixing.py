@@ -1,0 +1,108 @@
+"""The passes over the solver's whole state, each fused into one loop.
+
+The state u is the prox input scaled by ``root_rho[row] * root_scale[column]``, so that plain
+inner products measure it in the objective's own units.
+"""
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.kernels._jit import jit
+
+CHUNK = 1024  # entries of the state that stay in the first-level cache across the history
+
+
+@jit
+def rescale(a: Array, rows: Array, columns: Array) -> Array:
+    """``a * rows[:, None] * columns``."""
+    out = np.empty(a.shape)
+    for k in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[k, j] = a[k, j] * rows[k] * columns[j]
+    return out
+
+
+@jit
+def reflect(p: Array, u: Array, root_rho: Array, root_scale: Array) -> Array:
+    """The reflection ``2 p - v`` of the prox input v, times the ties."""
+    out = np.empty(p.shape)
+    for k in range(p.shape[0]):
+        for j in range(p.shape[1]):
+            root = root_rho[k] * root_scale[j]
+            out[k, j] = root * (2.0 * root * p[k, j] - u[k, j])
+    return out
+
+
+@jit
+def disagreement(out: Array, target: Array, p: Array, root_rho: Array, root_scale: Array) -> None:
+    """Write ``target - p``, scaled like the state."""
+    for k in range(p.shape[0]):
+        for j in range(p.shape[1]):
+            out[k, j] = root_rho[k] * root_scale[j] * (target[k, j] - p[k, j])
+
+
+@jit(fastmath=True)
+def record(
+    u: Array, f: Array, relaxation: float, last_g: Array, dg: Array, df: Array, slot: int, n: int
+) -> Array:
+    """Complete row ``slot`` of the histories, in which `extrapolate` left the last residual.
+
+    With g = u + relaxation * f, the rows hold changes of g and of f between iterations. Returns
+    the products of the first n rows of ``df`` with f and with the new row, then ``|f|^2``,
+    ``|u|^2`` and the new ``|dg|^2``. With n = 0 there is no earlier iteration.
+    """
+    out = np.zeros(2 * n + 3)
+    for start in range(0, len(u), CHUNK):
+        stop = min(start + CHUNK, len(u))
+        uc, fc, gc = u[start:stop], f[start:stop], last_g[start:stop]
+        new_g, new_f = dg[slot, start:stop], df[slot, start:stop]
+        ff, uu, gg = 0.0, 0.0, 0.0
+        for i in range(len(uc)):
+            ff += fc[i] * fc[i]
+            uu += uc[i] * uc[i]
+        if n:
+            for i in range(len(uc)):
+                change = uc[i] + relaxation * fc[i] - gc[i]
+                gg += change * change
+                new_g[i] = change
+                new_f[i] = fc[i] - new_f[i]
+        out[2 * n] += ff
+        out[2 * n + 1] += uu
+        out[2 * n + 2] += gg
+        for row in range(n):
+            old = df[row, start:stop]
+            with_f, with_new = 0.0, 0.0
+            for i in range(len(uc)):
+                entry = np.float64(old[i])
+                with_f += entry * fc[i]
+                with_new += entry * np.float64(new_f[i])
+            out[row] += with_f
+            out[n + row] += with_new
+    return out
+
+
+@jit(fastmath=True)
+def extrapolate(
+    u: Array, f: Array, relaxation: float, last_g: Array, dg: Array, gamma: Array, keep_f: Array
+) -> float:
+    """Set ``last_g = u + relaxation * f`` and ``u = last_g - gamma @ dg``, and keep a copy of f.
+
+    Returns the squared length of the step.
+    """
+    length = 0.0
+    step = np.empty(CHUNK)
+    for start in range(0, len(u), CHUNK):
+        stop = min(start + CHUNK, len(u))
+        uc, fc, gc, kept = u[start:stop], f[start:stop], last_g[start:stop], keep_f[start:stop]
+        for i in range(len(uc)):
+            step[i] = relaxation * fc[i]
+            gc[i] = uc[i] + step[i]
+            kept[i] = fc[i]
+        for row in range(len(gamma)):
+            old, weight = dg[row, start:stop], gamma[row]
+            for i in range(len(uc)):
+                step[i] -= weight * old[i]
+        for i in range(len(uc)):
+            uc[i] += step[i]
+            length += step[i] * step[i]
+    return length

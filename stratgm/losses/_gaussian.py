@@ -1,0 +1,122 @@
+"""The Gaussian loss of a precision matrix: ``tr(S theta) - log det theta``."""
+
+from typing import Self
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det
+from stratgm.kernels._packing import Packing
+from stratgm.losses._base import Loss
+from stratgm.losses._layout import Layout, balancing_factors
+
+# What `repair` leaves as the least eigenvalue, relative to the mean one.
+EIGENVALUE_FLOOR = 1e-13
+
+
+class GaussianLoss(Loss):
+    """theta is a packed symmetric or Hermitian matrix, whose entries are the links.
+
+    Parameters
+    ----------
+    covariances : ndarray of shape (K, packing.size)
+        The packed S of each vertex; zero where there are no samples.
+    counts : ndarray of shape (K,)
+    packing : Packing
+    variances : ndarray of shape (n,)
+        Rough variances D^2 of the variables. The prox works on ``D theta D``, which is better
+        conditioned and has the same log det up to a constant.
+    first_guess : ndarray of shape (packing.size,)
+        The packed precision from which every vertex starts.
+    zeros : Boolean ndarray of shape (n, n), optional
+        Pairs held at zero.
+    """
+
+    per_vertex = ("covariances",)
+
+    def __init__(
+        self,
+        covariances: Array,
+        counts: Array,
+        packing: Packing,
+        variances: Array,
+        first_guess: Array,
+        zeros: Array | None = None,
+    ) -> None:
+        n, parts = packing.n, 1 + packing.is_complex
+        rows, cols = (np.r_[a[:n], a[n::parts]] for a in (packing.rows, packing.cols))
+        diagonal = rows == cols
+        layout = Layout(
+            np.where(diagonal, 1, parts),
+            diagonal=diagonal,
+            weights=np.where(diagonal, 1.0, np.sqrt(2.0)),  # a pair stands for two entries
+            zeros=False if zeros is None else zeros[rows, cols],
+            metric=variances[rows] * variances[cols],
+        )
+        super().__init__(counts, layout)
+        self.packing, self.covariances, self.first_guess = packing, covariances, first_guess
+        self.balance = np.sqrt(layout._per_column(layout.metric))
+        self.kernel: LogDetProx | None = None
+
+    def take(self, vertices: slice) -> Self:
+        block = super().take(vertices)
+        block.kernel = None
+        return block
+
+    def value(self, theta: Array) -> Array:
+        return np.einsum("kj,kj->k", self.covariances, theta) - log_det(self.packing, theta)
+
+    def gradient(self, theta: Array) -> Array:
+        distinct = theta[:1] if (theta == theta[0]).all() else theta
+        return self.covariances - inverse(self.packing, distinct)
+
+    def prox(self, v: Array, step: Array, accuracy: float) -> Array:
+        self.kernel = self.kernel or LogDetProx(self.packing)
+        shifted = v * self.balance - step[:, None] * (self.covariances / self.balance)
+        return self.kernel(shifted, step, accuracy=accuracy) / self.balance
+
+    def start(self) -> Array:
+        return np.tile(self.first_guess, (len(self.counts), 1))
+
+    def curvature(self, theta: Array) -> Array:
+        if self.kernel is None:
+            distinct = theta[:1] if (theta == theta[0]).all() else theta
+            spectra = np.linalg.eigvalsh(self.packing.unpack(distinct * self.balance))
+            extremes = np.broadcast_to(spectra[:, [0, -1]], (len(theta), 2))
+        else:
+            extremes = self.kernel.extremes
+        with np.errstate(divide="ignore", over="ignore"):
+            return extremes[:, ::-1] ** -2.0
+
+    def repair(self, theta: Array) -> Array:
+        """Raise the diagonal of the matrices that are not positive definite."""
+        bad = np.flatnonzero(~np.isfinite(log_det(self.packing, theta)))
+        if not len(bad):
+            return theta
+        n = self.packing.n
+        balanced = theta[bad] * self.balance
+        size = np.abs(balanced).max(axis=1)
+        size = np.maximum(size, 1e-3 * (self.first_guess * self.balance)[:n].min())
+        lift = EIGENVALUE_FLOOR * n * size - np.minimum(least_eigenvalue(self.packing, balanced), 0)
+        theta = theta.copy()
+        theta[bad, :n] += lift[:, None] / self.balance[:n]
+        return theta
+
+    def work(self) -> Array:
+        return np.full(len(self.counts), 10.0 * self.packing.n**3 * 3**self.packing.is_complex)
+
+
+def pooled_guess(
+    covariance: Array, packing: Packing, on_diagonal: float, off_diagonal: float, ridge: float
+) -> tuple[Array, Array]:
+    """The variances and first guess for `GaussianLoss`, from one packed covariance.
+
+    The guess inverts the covariance after it has moved about as far as the penalties on the
+    diagonal, off the diagonal and on the squares move the fitted one.
+    """
+    n, fitted = packing.n, covariance.copy()
+    fitted[:n] += on_diagonal
+    fitted[:n] = (fitted[:n] + np.sqrt(fitted[:n] ** 2 + 4 * ridge)) / 2
+    largest = np.abs(fitted[n:]).max(initial=0.0) / np.sqrt(2.0)
+    fitted[n:] *= 1.0 - (min(1.0, max(off_diagonal / largest, 1e-9)) if largest else 0.0)
+    return balancing_factors(fitted[:n]), inverse(packing, fitted[None])[0]

@@ -1,0 +1,112 @@
+"""What the columns of a packed parameter array stand for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from stratgm._typing import Array
+
+
+class Layout:
+    """The links of a parameter: runs of adjacent columns that penalties treat as one.
+
+    The link norm of a parameter is ``P = sum(weights[l] * norm(columns of link l))``. Every
+    per-link argument may also be one value for all links.
+
+    Parameters
+    ----------
+    sizes : array of shape (n_links,)
+        The number of columns in each link.
+    diagonal : Boolean array of shape (n_links,), default False
+        Links that are left out of ``P`` unless asked for, such as an intercept.
+    weights : array of shape (n_links,), default 1
+        The factor on each link's norm.
+    zeros : Boolean array of shape (n_links,), default False
+        Links held at zero.
+    norm : {2, 1, inf}, default 2
+        The norm within a link.
+    entry_weights : array of shape (size,), default 1
+        Factors on the columns inside the norm, for the norms 1 and inf.
+    metric : array of shape (n_links,), default 1
+        The weight of each link's squared distance in the loss's prox. A loss whose columns
+        differ much in curvature uses it as a preconditioner. Each distinct value costs one
+        linear system, so round to a few.
+
+    Examples
+    --------
+    >>> Layout([1, 1, 1], diagonal=[False, False, True]).size  # two slopes and an intercept
+    3
+    """
+
+    def __init__(
+        self,
+        sizes: Any,
+        *,
+        diagonal: Any = False,
+        weights: Any = 1.0,
+        zeros: Any = False,
+        norm: float = 2,
+        entry_weights: Any = 1.0,
+        metric: Any = 1.0,
+    ) -> None:
+        self.sizes: Array = np.asarray(sizes, dtype=np.int64)
+        if self.sizes.ndim != 1 or not self.sizes.size or (self.sizes < 1).any():
+            raise ValueError("sizes must list the positive number of columns of each link")
+        if float(norm) not in (1, 2, np.inf):
+            raise ValueError(f"norm must be 1, 2 or inf, not {norm!r}")
+        self._starts: Array = np.concatenate([[0], np.cumsum(self.sizes)])
+        self.size = int(self._starts[-1])
+        self.norm = float(norm)
+        n_links = len(self.sizes)
+        self.diagonal = _spread("diagonal", diagonal, n_links, bool)
+        self.weights = _spread("weights", weights, n_links, float)
+        self.zeros = _spread("zeros", zeros, n_links, bool)
+        self.metric = _spread("metric", metric, n_links, float)
+        self.entry_weights = _spread("entry_weights", entry_weights, self.size, float)
+        if self.norm == 2 and (self.entry_weights != 1).any():
+            raise ValueError("entry_weights are for the norms 1 and inf; use weights with norm 2")
+        for name in ("metric", "entry_weights"):
+            if not (getattr(self, name) > 0).all():
+                raise ValueError(f"{name} must be positive")
+
+    def _per_column(self, per_link: Array) -> Array:
+        return per_link if len(self.sizes) == self.size else np.repeat(per_link, self.sizes)
+
+    def _penalized(self, diagonal: bool) -> Array:
+        """Each link's factor in P, with or without the diagonal links."""
+        return self.weights * (diagonal | ~self.diagonal)
+
+    def _columns(self, links: slice) -> slice:
+        return slice(int(self._starts[links.start]), int(self._starts[links.stop]))
+
+    def _take(self, links: slice) -> Layout:
+        return Layout(
+            self.sizes[links],
+            diagonal=self.diagonal[links],
+            weights=self.weights[links],
+            zeros=self.zeros[links],
+            norm=self.norm,
+            entry_weights=self.entry_weights[self._columns(links)],
+            metric=self.metric[links],
+        )
+
+
+def _spread(name: str, value: Any, length: int, dtype: type) -> Array:
+    array: Array = np.asarray(value, dtype=dtype)
+    if array.shape not in ((), (length,)):
+        raise ValueError(f"{name} has shape {array.shape}; give one value or {length} values")
+    return np.full(length, array, dtype=dtype)
+
+
+def balancing_factors(variances: Array) -> Array:
+    """Powers of two near ``variances`` over their median, from which to build a metric.
+
+    Rounding keeps the distinct values few and makes the scaling exact in floating point.
+    """
+    positive = variances > 0
+    if not positive.any():
+        return np.ones_like(variances)
+    exponents = np.log2(variances, where=positive, out=np.zeros_like(variances))
+    return np.exp2(np.round(exponents - np.median(exponents[positive])) * positive)

@@ -1,0 +1,137 @@
+"""The terms of the objective that the consensus variable z keeps for itself.
+
+A center with value c minimises ``c(z) + sum(ties * (A z)**2) / 2 - rhs . z`` over z, where the
+sum runs over the splits.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.graphs import Graph
+from stratgm.graphs._systems import LaplacianSystems
+from stratgm.kernels._edges import dirichlet_energy, merge_clusters
+from stratgm.kernels._links import solve_group
+from stratgm.losses._layout import Layout
+from stratgm.penalties._separable import LinkTerms, links_prox, links_value
+from stratgm.penalties._splits import Split
+
+# Across an edge this much stiffer than the losses, the true difference is below rounding.
+RIGID = 1e14
+
+
+class Center(ABC):
+    uniform = False
+    """Whether each split must have one rho for all its rows."""
+
+    def __init__(self, layout: Layout, terms: LinkTerms) -> None:
+        self.layout, self.terms = layout, terms
+        self.ridge = layout._per_column(terms.ridge)
+
+    @abstractmethod
+    def prepare(self, splits: list[Split]) -> None:
+        """Take note of new values of rho."""
+
+    @abstractmethod
+    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+        """The minimiser, within ``accuracy`` in the energy norm. It may overwrite ``rhs``."""
+
+    def value(self, z: Array) -> float:
+        return self.terms.smooth_value(z, self.layout)
+
+    def snap(self, theta: Array) -> None:  # noqa: B027
+        """Restore structure that zeroing entries of ``theta`` may have broken."""
+
+
+class ShrinkCenter(Center):
+    """Link norms, and the group coupling with per-link weights ``group``: a closed form."""
+
+    def __init__(
+        self, n_vertices: int, layout: Layout, terms: LinkTerms, group: Array | None = None
+    ) -> None:
+        super().__init__(layout, terms)
+        self.group = group
+        self.ones = np.ones(n_vertices)
+
+    def prepare(self, splits: list[Split]) -> None:
+        self.stiffness = self.ridge + sum(np.outer(s.rho, s.scale) for s in splits)
+
+    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+        # Norms are homogeneous, so shrinking commutes with dividing by the stiffness.
+        if self.terms.thresholds.any():
+            rhs = links_prox(rhs, self.layout, self.ones, self.terms.thresholds)
+        if self.group is None:
+            return np.divide(rhs, self.stiffness, out=rhs)
+        return solve_group(rhs, self.stiffness, self.group, self.layout._starts)
+
+    def value(self, z: Array) -> float:
+        value = super().value(z) + links_value(z, self.layout, self.ones, self.terms.thresholds)
+        if self.group is not None:
+            squares = np.add.reduceat(np.einsum("kj,kj->j", z, z), self.layout._starts[:-1])
+            value += float(np.sqrt(squares) @ self.group)
+        return value
+
+
+class GraphCenter(Center):
+    """A Laplacian system per bucket of columns with the same ties.
+
+    With ``smooth``, the graph's Laplacian energy is part of the value. Otherwise the graph only
+    enters through the split on its edges.
+    """
+
+    def __init__(self, graph: Graph, layout: Layout, terms: LinkTerms, smooth: bool) -> None:
+        super().__init__(layout, terms)
+        self.graph, self.smooth = graph, smooth
+        self.systems = LaplacianSystems(graph, layout.size)
+        self.uniform = self.systems.uniform
+        self.buckets: list[Array | slice] = []
+
+    def prepare(self, splits: list[Split]) -> None:
+        self.buckets = self.buckets or column_buckets([self.ridge, *(s.scale for s in splits)])
+        self.solvers, self.rigid = [], []
+        for columns in self.buckets:
+            shifts = np.full(self.graph.n_vertices, self.ridge[columns][0])
+            weights = self.graph.weights
+            for split in splits:
+                ties = split.rho * split.scale[columns][0]
+                if split.edges is None:
+                    shifts += ties
+                else:
+                    weights = ties
+            limit = RIGID * shifts.sum() if self.smooth else np.inf
+            self.rigid.append(self.graph.edges[weights > limit])
+            self.solvers.append(self.systems.prepare(np.minimum(weights, limit), shifts))
+
+    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+        if len(self.buckets) == 1:
+            rhs = self.solvers[0].solve(rhs, previous, accuracy)
+        else:
+            for columns, solver in zip(self.buckets, self.solvers, strict=True):
+                part, start = (np.ascontiguousarray(a[:, columns]) for a in (rhs, previous))
+                share = np.sqrt(part.shape[1] / rhs.shape[1])
+                rhs[:, columns] = solver.solve(part, start, accuracy * share)
+        self.snap(rhs)
+        return rhs
+
+    def value(self, z: Array) -> float:
+        energy = dirichlet_energy(z, self.graph.edges, self.graph.weights) if self.smooth else 0.0
+        return super().value(z) + energy
+
+    def snap(self, theta: Array) -> None:
+        for columns, edges in zip(self.buckets, self.rigid, strict=True):
+            if len(edges):
+                part = np.ascontiguousarray(theta[:, columns])
+                merge_clusters(part, edges, np.ones((len(edges), part.shape[1]), bool))
+                theta[:, columns] = part
+
+
+def column_buckets(keys: list[Array]) -> list[Array | slice]:
+    """The groups of columns that agree in every key, as slices where they are adjacent."""
+    codes = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        if key.min() != key.max():
+            values, inverse = np.unique(key, return_inverse=True)
+            codes = codes * len(values) + inverse
+    groups = [np.flatnonzero(codes == code) for code in np.unique(codes)]
+    return [slice(g[0], g[-1] + 1) if g[-1] - g[0] + 1 == len(g) else g for g in groups]

@@ -1,0 +1,118 @@
+"""The couplings, each of which says how the consensus step divides its terms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from stratgm._checks import non_negative, one_of
+from stratgm._typing import Array
+from stratgm.graphs import Graph
+from stratgm.losses._layout import Layout
+from stratgm.penalties._centers import Center, GraphCenter, ShrinkCenter
+from stratgm.penalties._separable import LinkTerms
+from stratgm.penalties._splits import FusedSplit, LinkSplit, NetworkSplit, Split
+
+Plan = tuple[list[Split], Center]
+
+
+@dataclass
+class Coupling(ABC):
+    graph: Graph  # with the strength multiplied into its weights
+    remedy: ClassVar[str] = "remove that component of the graph, or join it to the rest"
+    splits_edges: ClassVar[bool] = False
+
+    @abstractmethod
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        """The splits and the center for one block of columns."""
+
+    def split_rows(self, terms: LinkTerms) -> list[int]:
+        """The number of rows of each split that `plan` gives."""
+        return [self.graph.n_vertices] * terms.sparse + [self.graph.n_edges] * self.splits_edges
+
+    def ties(self, diagonal: bool = True) -> Array:
+        """A number per vertex, shared by the vertices whose parameters the coupling links.
+
+        With ``diagonal``, that must hold for the diagonal links too.
+        """
+        return self.graph.components()
+
+    def _around_graph(self, layout: Layout, terms: LinkTerms, edges: Split | None) -> Plan:
+        """A Laplacian system in the center, which leaves the link norms to a split."""
+        ones = np.ones(self.graph.n_vertices)
+        splits: list[Split] = [LinkSplit(layout, ones, terms.thresholds)] if terms.sparse else []
+        center = GraphCenter(self.graph, layout, terms, smooth=edges is None)
+        return splits + ([] if edges is None else [edges]), center
+
+
+class Separate(Coupling):
+    remedy = "remove them from the graph, or use a coupling along edges with a positive strength"
+
+    def split_rows(self, terms: LinkTerms) -> list[int]:
+        return []
+
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        return [], ShrinkCenter(self.graph.n_vertices, layout, terms)
+
+    def ties(self, diagonal: bool = True) -> Array:
+        return np.arange(self.graph.n_vertices)
+
+
+@dataclass
+class Group(Separate):
+    strength: float
+
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        group = self.strength * layout._penalized(diagonal=False)
+        return [], ShrinkCenter(self.graph.n_vertices, layout, terms, group)
+
+
+class Laplacian(Coupling):
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        return self._around_graph(layout, terms, None)
+
+
+@dataclass
+class Fused(Coupling):
+    diagonal: bool
+    splits_edges = True
+
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        return self._around_graph(layout, terms, FusedSplit(self.graph, layout, self.diagonal))
+
+    def ties(self, diagonal: bool = True) -> Array:
+        if diagonal and not self.diagonal:
+            return np.arange(self.graph.n_vertices)
+        return super().ties()
+
+
+class Network(Coupling):
+    splits_edges = True
+
+    def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        split = NetworkSplit(self.graph, layout.size, terms.typical_metric)
+        return self._around_graph(layout, terms, split)
+
+
+def make_coupling(
+    name: str | None,
+    graph: Graph,
+    strength: float | Mapping[str, float],
+    fuse_diagonal: bool,
+) -> Coupling:
+    one_of("coupling", name, ("laplacian", "fused", "network", "group", None))
+    if name == "group":
+        if isinstance(strength, Mapping):
+            raise ValueError("coupling='group' ignores the edges, so strength must be one number")
+        strength = non_negative("strength", strength)
+        return Group(graph, strength) if strength else Separate(graph)
+    graph = graph.scaled(strength)
+    if name is None or not graph.weights.any():
+        return Separate(graph)
+    if name == "laplacian":
+        return Laplacian(graph)
+    if name == "network":
+        return Network(graph)
+    return Fused(graph, bool(fuse_diagonal))

@@ -1,0 +1,112 @@
+"""Local penalties that split by link, which the consensus step applies directly."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stratgm._checks import non_negative
+from stratgm._typing import Array
+from stratgm.kernels._links import shrink_entries, shrink_euclidean, shrink_maximum
+from stratgm.losses._layout import Layout
+
+
+@dataclass
+class LinkTerms:
+    """``sum(thresholds * norm(link) + ridge * |link|^2 / 2) + linear . theta``, per vertex."""
+
+    thresholds: Array  # (n_links,); infinite where a link is held at zero
+    ridge: Array  # (n_links,)
+    linear: Array  # (d,)
+    sparse: bool = False  # whether any link has a threshold, in this block of columns or another
+    typical_metric: float = 1.0  # over all blocks
+
+    @classmethod
+    def of(cls, layout: Layout, penalties: list[SeparablePenalty]) -> LinkTerms:
+        held = np.where(layout.zeros, np.inf, 0.0)
+        terms = cls(held, np.zeros(len(held)), np.zeros(layout.size))
+        for penalty in penalties:
+            penalty._add_to(terms, layout)
+        terms.typical_metric = float(np.median(layout.metric))
+        terms.sparse = bool(terms.thresholds.any())
+        return terms
+
+    def take(self, links: slice, columns: slice) -> LinkTerms:
+        return replace(
+            self,
+            thresholds=self.thresholds[links],
+            ridge=self.ridge[links],
+            linear=self.linear[columns],
+        )
+
+    def smooth_value(self, theta: Array, layout: Layout) -> float:
+        value = theta.sum(axis=0) @ self.linear if self.linear.any() else 0.0
+        if self.ridge.any():
+            value += np.einsum("kj,kj->j", theta, theta) @ layout._per_column(self.ridge) / 2
+        return float(value)
+
+
+class SeparablePenalty(ABC):
+    """A local penalty that is a sum of `LinkTerms`."""
+
+    @abstractmethod
+    def _add_to(self, terms: LinkTerms, layout: Layout) -> None: ...
+
+
+class LinkNorm(SeparablePenalty):
+    """``alpha`` times the sum of the norms of the loss's links, which makes networks sparse.
+
+    Parameters
+    ----------
+    alpha : float
+        The weight of the penalty.
+    diagonal : bool, default False
+        Whether diagonal links are penalised too.
+    """
+
+    def __init__(self, alpha: float, *, diagonal: bool = False) -> None:
+        self.alpha = non_negative("alpha", alpha)
+        self.diagonal = diagonal
+
+    def _add_to(self, terms: LinkTerms, layout: Layout) -> None:
+        terms.thresholds += self.alpha * layout._penalized(self.diagonal)
+
+
+@dataclass
+class SmoothTerms(SeparablePenalty):
+    """A model's own terms: ``ridge`` per link and ``linear`` per column, or one for all."""
+
+    ridge: Array | float = 0.0
+    linear: Array | float = 0.0
+
+    def _add_to(self, terms: LinkTerms, layout: Layout) -> None:
+        terms.ridge += self.ridge
+        terms.linear += self.linear
+
+
+def link_norms(theta: Array, layout: Layout) -> Array:
+    """The unweighted norm of each link in each row, shape (rows, n_links)."""
+    if len(layout.sizes) == layout.size:
+        return np.abs(theta) if layout.norm == 2 else np.abs(theta) * layout.entry_weights
+    starts = layout._starts[:-1]
+    if layout.norm == 2:
+        return np.sqrt(np.add.reduceat(theta * theta, starts, axis=1))
+    combine = np.add if layout.norm == 1 else np.maximum
+    return combine.reduceat(np.abs(theta) * layout.entry_weights, starts, axis=1)
+
+
+def links_value(theta: Array, layout: Layout, row_scale: Array, thresholds: Array) -> float:
+    """``sum(row_scale[k] * thresholds[l] * norm(link l of row k))``, where inf * 0 is 0."""
+    totals = row_scale @ link_norms(theta, layout)
+    return float(totals @ np.where(totals > 0, thresholds, 0.0))
+
+
+def links_prox(v: Array, layout: Layout, row_scale: Array, thresholds: Array) -> Array:
+    """The prox of `links_value`."""
+    if layout.norm == 1 or len(layout.sizes) == layout.size:
+        return shrink_entries(v, row_scale, layout._per_column(thresholds) * layout.entry_weights)
+    if layout.norm == 2:
+        return shrink_euclidean(v, row_scale, thresholds, layout._starts)
+    return shrink_maximum(v, row_scale, thresholds, layout._starts, layout.entry_weights)

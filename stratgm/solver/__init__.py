@@ -1,0 +1,1 @@
+"""The ADMM engine. Private: its public face is `stratgm.solve`."""

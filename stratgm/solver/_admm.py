@@ -1,0 +1,86 @@
+"""The one ADMM loop, in its Douglas-Rachford form.
+
+The loss and each non-smooth term have a copy p of the parameter z, or of its edge differences,
+and a dual variable y. The state is ``v = p + y / rho``. One iteration is
+
+    p = prox(v)                    for each term on its own
+    z = consensus(2 p - v)         a Laplacian system, or a closed form
+    v = v + relaxation * (z - p)   which Anderson acceleration extrapolates
+
+The loop itself handles only scalars. The arrays stay with the workers.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from stratgm.distributed._backend import Parcel, Workers
+from stratgm.solver._anderson import RELAXATION, Anderson, Products
+from stratgm.solver._problem import Problem
+from stratgm.solver._rho import Schedule
+from stratgm.solver._stopping import StoppingRule
+
+# The error allowed in an inexact prox or linear solve, as a share of the last residual.
+INEXACTNESS = 0.01
+FIRST_ACCURACY = 1e-4
+# With nothing to agree on, a tiny rho makes the first prox the answer.
+BARE_RHO = 1e-9
+
+
+class Iteration(NamedTuple):
+    residual: float
+    objective: float  # NaN where it was not measured
+    gap: float  # relative; a forecast where the objective was not measured
+    converged: bool
+
+
+def begin(workers: Workers, problem: Problem, start: Parcel | None) -> float:
+    """Set the state from a full state, a parameter or nothing; return the objective's size."""
+    if start is not None:
+        workers.distribute("guess", Parcel(start.matrices[:1]))
+    share = BARE_RHO if problem.is_bare else 1.0
+    (size,) = workers.exchange("first_guess", "start", "begin", share)
+    if start is not None and problem.fits(start) and not problem.is_bare:
+        workers.distribute("resume", start)
+    return float(size)
+
+
+def iterate(
+    workers: Workers, problem: Problem, size: float, tol: float, max_iter: int
+) -> Iterator[Iteration]:
+    """Run until the gap is small enough. The last iteration always measures its candidate."""
+    anderson = Anderson(problem.memory, 1.0 if problem.is_bare else RELAXATION)
+    rule, schedule = StoppingRule(tol, size), Schedule()
+    prox_accuracy, solve_accuracy = (0.0 if problem.is_bare else FIRST_ACCURACY), np.inf
+
+    for iteration in range(1, max_iter + 1):
+        workers.exchange("prox_inputs", "prox", "take_prox_results", prox_accuracy)
+        workers.columns("penalty_prox")
+        if iteration == schedule.due and not problem.is_bare:
+            total, n_blocks = workers.columns("review_rho")
+            schedule.reviewed(iteration, total / n_blocks)
+            if total:
+                anderson.restart()
+        products = Products(workers.columns("consensus", solve_accuracy, *anderson.position()))
+        if not np.isfinite(products.residual) and not anderson.rejects(products):
+            raise FloatingPointError(
+                f"iteration {iteration} produced NaN or infinity: a prox returned one, "
+                "or the problem has no finite optimum"
+            )
+
+        rule.observe(products.residual)
+        if iteration == max_iter or rule.is_due():
+            upper, lower, hidden = workers.exchange("candidate", "evaluate", "take_candidate")
+            more_upper, more_lower = workers.columns("evaluate")
+            rule.measure(upper + more_upper, lower + more_lower, hidden)
+            yield Iteration(products.residual, rule.objective, rule.gap, rule.is_met())
+            if rule.is_met():
+                return
+        else:
+            yield Iteration(products.residual, np.nan, rule.forecast(), False)
+
+        if not anderson.rejects(products) and not problem.is_bare:
+            solve_accuracy = INEXACTNESS * products.residual
+            prox_accuracy = min(FIRST_ACCURACY, solve_accuracy / (products.state or 1.0))
+        rule.moved(np.sqrt(workers.columns("advance", *anderson.next_step(products))[0]))

@@ -1,0 +1,195 @@
+"""The consensus step: the state of the iteration, for a range of links at all vertices."""
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.distributed._backend import Parcel
+from stratgm.kernels._mixing import disagreement, reflect, rescale
+from stratgm.losses._layout import Layout
+from stratgm.penalties._couplings import Coupling
+from stratgm.penalties._separable import LinkTerms
+from stratgm.penalties._splits import Collective, Split
+from stratgm.solver import _rho
+from stratgm.solver._anderson import History
+
+
+class Copy:
+    """One split's share of the state: with ties R, ``u = sqrt(R) (p + y / R)``.
+
+    p is the result of the prox and y the subgradient there.
+    """
+
+    p: Array
+    anchor: tuple[Array, Array] | None = None  # p and y when rho was last reviewed
+
+    def __init__(self, split: Split, u: Array, residual: Array) -> None:
+        self.split, self.u, self.residual = split, u, residual
+        self.root_scale = np.sqrt(split.scale)
+
+    def set_rho(self, rho: Array) -> None:
+        self.split.rho, self.root_rho = rho, np.sqrt(rho)
+
+    def scaled(self, a: Array) -> Array:
+        return rescale(a, self.root_rho, self.root_scale)
+
+    def unscaled(self, a: Array) -> Array:
+        return rescale(a, 1 / self.root_rho, 1 / self.root_scale)
+
+    def dual(self) -> Array:
+        return self.scaled(self.u - self.scaled(self.p))
+
+    def place(self, p: Array, y: Array | None) -> None:
+        self.p = p
+        self.u[:] = self.scaled(p)
+        if y is not None:
+            self.u += self.unscaled(y)
+
+
+class ColumnBlock:
+    """The first ``n_vertex_terms`` copies are the loss's and those of the row-wise penalties.
+
+    Methods that return a `Collective` may sum vectors over all column blocks.
+    """
+
+    def __init__(
+        self, layout: Layout, terms: LinkTerms, coupling: Coupling, n_vertex_terms: int, memory: int
+    ) -> None:
+        self.layout, self.terms, self.coupling = layout, terms, coupling
+        self.n_vertex_terms, self.memory = n_vertex_terms, memory
+        self.copies: list[Copy] = []
+        self.theta: Array | None = None
+
+    def _allocate(self) -> None:
+        """Build what is large. A new block stays small so that it is cheap to send."""
+        if self.copies:
+            return
+        n_vertices, size = self.coupling.graph.n_vertices, self.layout.size
+        own, self.center = self.coupling.plan(self.layout, self.terms)
+        splits = [Split(n_vertices, self.layout._per_column(self.layout.metric))]
+        splits += [Split(n_vertices, np.ones(size)) for _ in range(1, self.n_vertex_terms)]
+        splits += own
+        ends = np.cumsum([len(split.rho) * size for split in splits])
+        self.history = History(int(ends[-1]), self.memory)
+        states = np.split(self.history.state, ends[:-1])
+        residuals = np.split(self.history.residual, ends[:-1])
+        for split, u, residual in zip(splits, states, residuals, strict=True):
+            self.copies.append(Copy(split, u.reshape(-1, size), residual.reshape(-1, size)))
+
+    def _set_rho(self, rhos: list[Array]) -> None:
+        for copy, rho in zip(self.copies, rhos, strict=True):
+            copy.set_rho(rho)
+        self.center.prepare([copy.split for copy in self.copies])
+
+    # Starting and resuming
+
+    def guess(self, parcel: Parcel) -> None:
+        """Start from a given parameter."""
+        self.theta = parcel.matrices[0]
+
+    def first_guess(self) -> Parcel:
+        return Parcel(() if self.theta is None else (self.theta,))
+
+    def begin(self, parcel: Parcel) -> None:
+        """Start from a point, with the loss's gradient and typical curvature there."""
+        self._allocate()
+        (self.z, gradient), (curvature,) = parcel.matrices, parcel.vectors
+        self.theta = None
+        splits = [copy.split for copy in self.copies]
+        self._set_rho(_rho.first_values(splits, curvature, self.center.uniform))
+        for copy in self.copies:
+            copy.place(copy.split.apply(self.z), gradient if copy is self.copies[0] else None)
+
+    def state(self) -> Parcel:
+        """All that is needed to go on from here: z and each copy's prox input, and its rho."""
+        inputs = [copy.unscaled(copy.u) for copy in self.copies]
+        return Parcel((self.z, *inputs), tuple(copy.split.rho for copy in self.copies))
+
+    def resume(self, state: Parcel) -> None:
+        """Go on from a `state` with as many copies."""
+        self._allocate()
+        self.z, *inputs = (np.array(matrix, order="C") for matrix in state.matrices)
+        self._set_rho([_rho.pooled(rho) if self.center.uniform else rho for rho in state.vectors])
+        for copy, v in zip(self.copies, inputs, strict=True):
+            copy.u[:], copy.anchor = copy.scaled(v), None
+
+    # One iteration
+
+    def prox_inputs(self) -> Parcel:
+        copies = self.copies[: self.n_vertex_terms]
+        return Parcel(tuple(c.unscaled(c.u) for c in copies), tuple(c.split.rho for c in copies))
+
+    def take_prox_results(self, parcel: Parcel) -> None:
+        for copy, p in zip(self.copies, parcel.matrices, strict=False):
+            copy.p = p
+
+    def penalty_prox(self) -> Collective[Array]:
+        for copy in self.copies[self.n_vertex_terms :]:
+            copy.p = yield from copy.split.prox(copy.unscaled(copy.u))
+        return np.zeros(1)
+
+    def review_rho(self) -> Collective[Array]:
+        """Balance rho against the movement since the last review; return the change made."""
+        movements = []
+        for copy in self.copies:
+            y = copy.dual()
+            if copy.anchor is not None:
+                movement = _rho.movement(copy.p - copy.anchor[0], y - copy.anchor[1], copy.split)
+                movements.append((yield movement))
+            copy.anchor = copy.p, y
+        if not movements:
+            return np.array([0.0, 1.0])
+        rhos, change = _rho.balanced([c.split for c in self.copies], movements, self.center.uniform)
+        if change:
+            self._set_rho(rhos)
+            for copy in self.copies:
+                assert copy.anchor is not None
+                copy.place(*copy.anchor)
+        return np.array([change, 1.0])
+
+    def consensus(self, accuracy: float, slot: int, filled: int, relaxation: float) -> Array:
+        """Find z from the reflected copies, and record how far they are from it."""
+        reflections = (reflect(c.p, c.u, c.root_rho, c.root_scale) for c in self.copies)
+        rhs = next(reflections)
+        for copy, reflection in zip(self.copies[1:], reflections, strict=True):
+            copy.split.add_transpose(rhs, reflection)
+        if self.terms.linear.any():
+            rhs -= self.terms.linear
+        self.z = self.center.solve(rhs, self.z, accuracy)
+        for c in self.copies:
+            disagreement(c.residual, c.split.apply(self.z), c.p, c.root_rho, c.root_scale)
+        return self.history.record(slot, filled, relaxation)
+
+    def advance(self, gamma: Array | None, slot: int, relaxation: float) -> Array:
+        return np.array([self.history.advance(gamma, slot, relaxation)])
+
+    # Measuring the gap
+
+    def candidate(self) -> Parcel:
+        """z with exact zeros and exactly shared links, the dual residual, and the prox results."""
+        theta = self.z.copy()
+        dual_residual = np.zeros_like(theta)
+        for copy in self.copies:
+            copy.split.add_transpose(dual_residual, copy.scaled(copy.residual))
+        for copy in self.copies[1:]:
+            copy.split.snap(theta, copy.p)
+        self.center.snap(theta)
+        dual_residual /= self.copies[0].root_scale
+        return Parcel((theta, dual_residual, *(c.p for c in self.copies[: self.n_vertex_terms])))
+
+    def take_candidate(self, parcel: Parcel) -> None:
+        self.theta = parcel.matrices[0]
+
+    def evaluate(self) -> Collective[Array]:
+        """This block's terms of the objective at the candidate, and of the Lagrangian."""
+        assert self.theta is not None
+        upper, lower = self.center.value(self.theta), self.center.value(self.z)
+        for copy in self.copies:
+            lower += np.vdot(copy.u - copy.scaled(copy.p), copy.residual)
+        for copy in self.copies[self.n_vertex_terms :]:
+            upper += yield from copy.split.value(copy.split.apply(self.theta))
+            lower += yield from copy.split.value(copy.p)
+        return np.array([upper, lower])
+
+    def result(self) -> Parcel:
+        assert self.theta is not None
+        return Parcel((self.theta,))

@@ -1,0 +1,93 @@
+"""A checked problem, and its division into blocks."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stratgm._checks import one_of
+from stratgm._typing import Array
+from stratgm.distributed._backend import Parcel
+from stratgm.losses._base import Loss
+from stratgm.penalties._base import Penalty
+from stratgm.penalties._couplings import Coupling, Separate
+from stratgm.penalties._separable import LinkTerms, SeparablePenalty
+from stratgm.solver._column_block import ColumnBlock
+from stratgm.solver._vertex_block import VertexBlock
+
+MEMORY = 8
+
+
+def loss_weights(counts: Array, weighting: str) -> Array:
+    """The factor m_k on each vertex's average loss."""
+    one_of("weighting", weighting, ("proportional", "count", "equal"))
+    if not counts.any():
+        raise ValueError("there are no samples at any vertex")
+    if weighting == "equal":
+        return (counts > 0).astype(float)
+    return counts if weighting == "count" else counts * (len(counts) / counts.sum())
+
+
+def sort_penalties(
+    penalties: Iterable[Penalty | SeparablePenalty], loss: Loss
+) -> tuple[list[Penalty], LinkTerms]:
+    """The penalties for the vertex step, and the sum of those for the consensus step."""
+    by_row, by_link = [], []
+    for penalty in penalties:
+        if isinstance(penalty, SeparablePenalty):
+            by_link.append(penalty)
+        elif isinstance(penalty, Penalty):
+            by_row.append(penalty)
+        else:
+            raise ValueError(f"penalties must be instances of Penalty, not {penalty!r}")
+    return by_row, LinkTerms.of(loss.layout, by_link)
+
+
+@dataclass
+class Problem:
+    loss: Loss
+    weights: Array
+    row_penalties: list[Penalty]
+    link_terms: LinkTerms
+    coupling: Coupling
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the losses are all that there is."""
+        terms = self.link_terms
+        penalized = self.row_penalties or terms.sparse or terms.ridge.any() or terms.linear.any()
+        return type(self.coupling) is Separate and not penalized
+
+    @cached_property
+    def copy_rows(self) -> list[int]:
+        """The number of rows of each copy of the parameter or of its differences."""
+        n_vertices = len(self.weights)
+        own = self.coupling.split_rows(self.link_terms)
+        return [n_vertices] * (1 + len(self.row_penalties)) + own
+
+    @property
+    def memory(self) -> int:
+        """How many past iterations the acceleration keeps."""
+        return MEMORY
+
+    def fits(self, state: Parcel) -> bool:
+        """Whether a state of the iteration has this problem's shapes."""
+        size = self.loss.layout.size
+        shapes = [(rows, size) for rows in (len(self.weights), *self.copy_rows)]
+        return [matrix.shape for matrix in state.matrices] == shapes
+
+    def vertex_work(self) -> Array:
+        return np.asarray(self.loss.work(), dtype=float)
+
+    def link_sizes(self) -> Array:
+        return self.loss.layout.sizes
+
+    def vertex_block(self, vertices: slice) -> VertexBlock:
+        return VertexBlock(self.loss.take(vertices), self.weights[vertices], self.row_penalties)
+
+    def column_block(self, links: slice) -> ColumnBlock:
+        layout = self.loss.layout
+        terms = self.link_terms.take(links, layout._columns(links))
+        n_vertex_terms = 1 + len(self.row_penalties)
+        return ColumnBlock(layout._take(links), terms, self.coupling, n_vertex_terms, self.memory)

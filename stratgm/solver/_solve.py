@@ -1,0 +1,194 @@
+"""`stratgm.solve`: check the arguments, run the loop, and report."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from stratgm._checks import listing, positive, whole_number
+from stratgm._progress import Progress
+from stratgm._typing import Array
+from stratgm.distributed._backend import Backend, Parcel
+from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.graphs import as_graph
+from stratgm.losses._base import Loss, defines
+from stratgm.penalties._base import Penalty
+from stratgm.penalties._couplings import Coupling, make_coupling
+from stratgm.penalties._separable import SeparablePenalty
+from stratgm.solver._admm import Iteration, begin, iterate
+from stratgm.solver._problem import Problem, loss_weights, sort_penalties
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `solve`. Pass it back as ``start`` to warm-start a similar problem.
+
+    Attributes
+    ----------
+    theta : ndarray of shape (K, d)
+        One row of parameters per vertex, in the graph's order.
+    objective : float
+        The objective at ``theta``.
+    gap : float
+        The estimated relative distance of ``objective`` from the optimum.
+    converged : bool
+        Whether ``gap`` reached ``tol``.
+    n_iter : int
+    history : dict of ndarray of shape (n_iter,)
+        ``"seconds"``, ``"residual"``, ``"gap"`` and ``"objective"``. The objective is NaN in
+        the iterations that did not evaluate it, and the gap is then a forecast.
+    """
+
+    theta: Array = field(repr=False)
+    objective: float
+    gap: float
+    converged: bool
+    n_iter: int
+    history: dict[str, Array] = field(repr=False)
+    _state: Parcel | None = field(default=None, repr=False)
+
+
+def solve(
+    loss: Loss,
+    graph: Any,
+    *,
+    penalties: Iterable[Penalty | SeparablePenalty] = (),
+    coupling: str | None = "laplacian",
+    strength: float | Mapping[str, float] = 1.0,
+    fuse_diagonal: bool = True,
+    weighting: str = "proportional",
+    tol: float = 1e-6,
+    max_iter: int = 10_000,
+    start: Solution | Array | None = None,
+    backend: str | Backend = "local",
+    n_jobs: int | None = None,
+    verbose: bool | None = None,
+) -> Solution:
+    """Minimise ``sum(m_k * loss_k) + sum(penalties) + strength * coupling`` over a graph.
+
+    Parameters
+    ----------
+    loss : stratgm.losses.Loss
+        The average loss of each vertex, in the graph's order.
+    graph : Graph, NetworkX graph or sparse adjacency matrix
+    penalties : iterable of penalties from `stratgm.penalties`, or of your own
+        Each is applied at every vertex.
+    coupling : {"laplacian", "fused", "network", "group", None}
+    strength : float, or dict by factor name for a product graph
+    fuse_diagonal : bool
+        Whether the fused coupling includes the diagonal links.
+    weighting : {"proportional", "count", "equal"}
+        m_k is ``N_k * K / N``, ``N_k``, or 1 where there are samples.
+    tol : float
+        The relative error of the objective to aim for.
+    max_iter : int
+    start : Solution or ndarray of shape (K, d), optional
+        Where to start from.
+    backend : "local", "ray" or stratgm.distributed.RayBackend
+    n_jobs : int, optional
+        The number of cores to use; by default all.
+    verbose : bool, optional
+        By default long fits show a progress bar in a terminal or notebook.
+
+    Returns
+    -------
+    Solution
+    """
+    graph = as_graph(graph)
+    _check_loss(loss, graph.n_vertices)
+    row_penalties, link_terms = sort_penalties(penalties, loss)
+    problem = Problem(
+        loss,
+        loss_weights(loss.counts, weighting),
+        row_penalties,
+        link_terms,
+        make_coupling(coupling, graph, strength, fuse_diagonal or not loss.layout.diagonal.any()),
+    )
+    if not row_penalties and not link_terms.ridge.all():
+        check_determined(problem.coupling, loss.counts)
+    return run(problem, tol, max_iter, start, backend, n_jobs, verbose, keep_state=True)
+
+
+def run(
+    problem: Problem,
+    tol: float,
+    max_iter: int,
+    start: Solution | Array | None,
+    backend: str | Backend,
+    n_jobs: int | None,
+    verbose: bool | None,
+    keep_state: bool,
+) -> Solution:
+    tol, max_iter = positive("tol", tol), whole_number("max_iter", max_iter)
+    first = _as_parcel(start, (len(problem.weights), problem.loss.layout.size))
+    steps: list[Iteration] = []
+    seconds = []
+    started = time.perf_counter()
+    with (
+        as_backend(backend)._open(problem, count_jobs(n_jobs)) as workers,
+        Progress("fitting", verbose) as progress,
+    ):
+        for step in iterate(workers, problem, begin(workers, problem, first), tol, max_iter):
+            steps.append(step)
+            seconds.append(time.perf_counter() - started)
+            digits = np.log(np.clip(step.gap, tol, 1.0)) / np.log(min(tol, 0.5))
+            progress.update(digits, f"iteration {len(steps)}, gap {step.gap:.0e} of {tol:.0e}")
+        theta = workers.collect("result").matrices[0]
+        state = workers.collect("state") if keep_state else None
+
+    if not step.converged:
+        warnings.warn(
+            f"no convergence in {max_iter} iterations: the objective is within about "
+            f"{step.gap:.1e} of the optimum, relatively, and tol is {tol:.1e}. "
+            "Raise max_iter or tol, or regularise more.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    residual, objective, gap, _ = np.array(steps).T.copy()
+    history = {"seconds": np.array(seconds), "residual": residual, "gap": gap}
+    history["objective"] = objective
+    return Solution(
+        theta, float(step.objective), float(step.gap), step.converged, len(steps), history, state
+    )
+
+
+def check_determined(coupling: Coupling, counts: Array) -> None:
+    """Refuse vertices that have no samples and nothing to borrow from."""
+    for diagonal, reason in (
+        (False, "are coupled to no vertex that has any; " + coupling.remedy),
+        (True, "their diagonal links are not coupled; set fuse_diagonal=True"),
+    ):
+        ties = coupling.ties(diagonal)
+        lost = np.flatnonzero(np.bincount(ties, weights=counts)[ties] == 0)
+        if len(lost):
+            labels = listing((coupling.graph.labels[k] for k in lost), len(lost))
+            raise ValueError(f"the vertices {labels} have no data and {reason}")
+
+
+def _check_loss(loss: Loss, n_vertices: int) -> None:
+    if not isinstance(loss, Loss):
+        raise ValueError(f"loss must be an instance of stratgm.losses.Loss, not {loss!r}")
+    name = type(loss).__name__
+    if not hasattr(loss, "layout"):
+        raise ValueError(f"{name}.__init__ must call super().__init__(counts, layout)")
+    if not defines(loss, "prox") and not defines(loss, "gradient"):
+        raise ValueError(f"{name} must define prox or gradient")
+    if not loss.per_vertex and not defines(loss, "take"):
+        raise ValueError(f"{name}.per_vertex must name the attributes with one entry per vertex")
+    if len(loss.counts) != n_vertices:
+        raise ValueError(f"{name} has {len(loss.counts)} vertices but the graph has {n_vertices}")
+
+
+def _as_parcel(start: Solution | Array | None, shape: tuple[int, int]) -> Parcel | None:
+    if start is None:
+        return None
+    theta = np.array(start.theta if isinstance(start, Solution) else start, float, order="C")
+    if theta.shape != shape or not np.isfinite(theta).all():
+        raise ValueError(f"start must be finite and have shape {shape}; it has {theta.shape}")
+    return start._state if isinstance(start, Solution) and start._state else Parcel((theta,))

@@ -1,0 +1,71 @@
+"""The stopping rule, which estimates the gap of the objective itself.
+
+Each prox gives a subgradient, so with r the dual residual,
+
+    F* >= Lagrangian + <r, theta* - z>.
+
+The objective at the candidate minus the Lagrangian is known exactly. The last term is bounded in
+two ways, and the larger bound is used: from the way that the iterates still have to go at their
+observed speed, and from the least curvature of the loss.
+"""
+
+import numpy as np
+
+# The way still to go is taken to be at least this many residuals.
+LEAST_REACH = 3.0
+# The curvature bound is rigorous and loose, so it may use part of the promised factor of 10.
+CURVATURE_SHARE = 0.2
+
+
+class StoppingRule:
+    def __init__(self, tol: float, size: float) -> None:
+        """``size`` is that of the objective at the start. Below 1, gaps are relative to it."""
+        self.tol = tol
+        self.floor = size if 0 < size < 1 else 1.0
+        self.scale = max(size, self.floor)
+        self.residuals: list[float] = []
+        self.travelled = [0.0]
+        self.objective, self.gap = np.nan, np.inf
+        self.gap_per_square = LEAST_REACH  # as found by the last measurement
+        self.measured_at = 0
+
+    def observe(self, residual: float) -> None:
+        self.residuals.append(residual)
+
+    def moved(self, distance: float) -> None:
+        self.travelled.append(self.travelled[-1] + distance)
+
+    def forecast(self) -> float:
+        """The relative gap that a measurement would find now."""
+        return self.gap_per_square * self.residuals[-1] ** 2 / self.scale
+
+    def is_due(self) -> bool:
+        """Measuring costs about an iteration, so wait until it may succeed or is stale."""
+        stale = len(self.residuals) >= 1.25 * self.measured_at + 25
+        return stale or self.forecast() <= self.tol
+
+    def measure(self, objective: float, lagrangian: float, curvature_bound: float) -> None:
+        square = self.residuals[-1] ** 2
+        unseen = max(self._reach() * square, CURVATURE_SHARE * curvature_bound)
+        gap = max(objective - lagrangian, 0.0) + unseen
+        self.objective, self.measured_at = objective, len(self.residuals)
+        if not np.isfinite(gap + lagrangian):
+            self.gap, self.gap_per_square = np.inf, 4 * self.gap_per_square
+            return
+        self.scale = max(abs(objective), self.floor)
+        self.gap = gap / self.scale
+        if square > 0:
+            # A candidate that is bad by accident must not put off the next measurement for long.
+            self.gap_per_square = min(gap / square, 30 * self.gap_per_square)
+
+    def is_met(self) -> bool:
+        return bool(self.gap <= self.tol)
+
+    def _reach(self) -> float:
+        """The distance to the solution per unit of residual, from the last threefold decrease."""
+        residuals = np.array(self.residuals)
+        larger = np.flatnonzero(residuals > 3 * residuals[-1])
+        then = larger[-1] if len(larger) else 0
+        if not residuals[then]:
+            return LEAST_REACH
+        return max(LEAST_REACH, (self.travelled[-1] - self.travelled[then]) / residuals[then])
