@@ -85,7 +85,8 @@ class Binner(TransformerMixin, BaseEstimator):
         names, columns = self._read(X, reset=True)
         settings = self._settings_by_column(names, columns)
         factors: dict[str, Graph] = {}
-        bin_edges, outputs = {}, []
+        bin_edges: dict[str, np.ndarray] = {}
+        outputs: list[dict[str, Any]] = []
         for position, (column, setting) in enumerate(zip(columns, settings, strict=True)):
             source = str(names[position])
             for feature in _features(setting["calendar"], source):
@@ -217,11 +218,15 @@ def _edges(column: Any, setting: dict[str, Any], name: str) -> np.ndarray:
         raise ValueError(
             f"strategy for column {name!r} must be 'quantile' or 'uniform', got {strategy!r}"
         )
-    if period is not None and not (isinstance(period, numbers.Real) and 0 < float(period) < np.inf):
+    if period is not None and not _is_positive_number(period):
         raise ValueError(f"period for column {name!r} must be a positive number, got {period!r}")
     if isinstance(bins, int | np.integer) and bins >= 1:
         return find_edges(as_numbers(column), int(bins), strategy, period)
     return given_edges(bins, column, period, name)
+
+
+def _is_positive_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and 0 < float(value) < np.inf
 
 
 def _time_zone(column: Any) -> str | None:

@@ -177,6 +177,8 @@ def _factorize_column(column: Any, name: str) -> tuple[NDArray[np.int64], list[A
 
 def _for_pandas(column: Any) -> Any:
     """The column in a container that ``pandas.factorize`` takes."""
+    if isinstance(column, np.ndarray) and not column.dtype.isnative:
+        return column.astype(column.dtype.newbyteorder("="))
     if isinstance(column, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return column
     if nw.dependencies.is_into_series(column):

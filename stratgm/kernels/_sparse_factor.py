@@ -155,7 +155,8 @@ def postorder_numpy(parent: np.ndarray) -> np.ndarray:
     """Twin of `postorder`."""
 
     def below(vertex: int) -> list[int]:
-        return [v for child in np.flatnonzero(parent == vertex) for v in [*below(child), child]]
+        children = np.flatnonzero(parent == vertex).tolist()
+        return [v for child in children for v in [*below(child), child]]
 
     return np.argsort(below(-1))
 

@@ -185,7 +185,7 @@ def test_indices_of_tuples():
 
 def test_unique_labels():
     assert unique_labels(["b", 2, "b", (1, np.int8(2))]) == ["b", 2, (1, 2)]
-    assert repr(unique_labels(np.array([3, 1, 3]))) == "[1, 3]"
+    assert repr(unique_labels(np.array([3, 1, 3], ">i4"))) == "[1, 3]"
 
 
 PAIR, GRID = graphs.path(["NY", "TX"]), graphs.grid(a=2, b=2)
