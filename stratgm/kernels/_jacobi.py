@@ -105,7 +105,7 @@ def _sweep(M: NDArray, Q: NDArray, n: int, sines: NDArray, cosines: NDArray) -> 
             at = p * n + p
             top, corner, bottom = real(load(M, at)), load(M, at + 1), real(load(M, at + n + 1))
             half_gap = 0.5 * (bottom - top)
-            # Between equal eigenvalues, rounding noise would turn by 45 degrees and stall the sweeps.
+            # Without the margin, noise would turn equal eigenvalues by 45 degrees for ever.
             half_gap += copysign(copysign(top, 1.0) * _EPSILON + _TINY, half_gap)
             square = abs2(corner)
             radius = copysign(sqrt(abs2(half_gap) + square), half_gap)
@@ -200,10 +200,10 @@ def _expand(
 
     # Entry (i, j) of the second-order term is at most (1 - f_ij) sqrt(sums_i sums_j), and
     # 1 - f_ij <= max(1 - x_i / r_i, 1 - x_j / r_j). Its squared norm is so at most
-    # 2 damped total; another factor of 2 covers the higher orders. NaN fails every comparison.
+    # 2 damped total; a factor of 3 covers the higher orders. NaN fails every comparison.
     allowed = accuracy * accuracy * size_of_x
     tame = distortion < _MAX_DISTORTION
-    smooth = tame & (4.0 * damped * total < allowed) & (peak + peak * sqrt(distortion) < upper)
+    smooth = tame & (6.0 * damped * total < allowed) & (peak + peak * sqrt(distortion) < upper)
     if every(smooth):
         return True
     singular = (t <= 0.0) & (least <= 0.0)
@@ -212,10 +212,11 @@ def _expand(
     diagonal = where(floor < size_of_e, 1.0, 0.0) < 0.5  # also where a NaN leaves nothing to do
     if not every(smooth | droppable | diagonal):
         return False
+    poison = 0.0 * (size_of_d + size_of_e)  # Dropping E must not hide a NaN.
     for i in range(n):
         for j in range(n):
-            if i != j:
-                store(F, i * n + j, where(smooth, load(F, i * n + j), 0.0))
+            entry = load(F, i * n + j)
+            store(F, i * n + j, entry + poison if i == j else where(smooth, entry, 0.0))
     return True
 
 
@@ -265,7 +266,7 @@ def _prox_tiles(
         trace = splat(0.0)
         for i in range(n):
             entry = real(load(F, i * n + i))
-            store(F, i * n + i, entry + entry * ((n - 1) * _EPSILON))
+            store(F, i * n + i, entry + entry * ((n + 4) * _EPSILON))
             trace += entry
         write_conjugate(F, n, X, rows)
         if not every(trace < np.inf):  # Input that is not finite must not spoil the next call.

@@ -2,12 +2,20 @@
 
 import contextlib
 import functools
+import hashlib
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+# NUMBA_DISABLE_JIT=1 runs kernels as plain Python, for debuggers and coverage.
+COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
+_DEFAULTS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -16,16 +24,13 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     Use it bare, or with options of ``numba.njit``: ``@jit(fastmath=True)``. The cache goes to
     ``NUMBA_CACHE_DIR`` if that is set, else beside the source, else to the user's cache folder.
     If none of them is writable, each process compiles for itself.
-
-    Numba renews a kernel's cache when the kernel's own file changes, and only then.
     """
     if function is None:
         return functools.partial(jit, **options)
-    defaults = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    kernel = numba.njit(**(defaults | options))(function)
-    if not numba.config.DISABLE_JIT:
+    kernel = numba.njit(**(_DEFAULTS | options))(function)
+    if COMPILING:
         with contextlib.suppress(RuntimeError, OSError):  # Numba found no writable folder.
-            kernel.enable_caching()
+            kernel._cache = _Cache(function)
     return kernel
 
 
@@ -35,9 +40,7 @@ def subroutine(function: Callable[..., Any]) -> Any:
     Without a Python wrapper and reference counts it compiles faster and is cheaper to call.
     Its machine code is cached as part of its callers.
     """
-    return numba.njit(
-        error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-    )(function)
+    return numba.njit(**(_DEFAULTS | {"no_cpython_wrapper": True, "_nrt": False}))(function)
 
 
 def read_only(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray:
@@ -45,3 +48,37 @@ def read_only(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray:
     view = np.ascontiguousarray(array, dtype=dtype).view()
     view.flags.writeable = False
     return view
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, made to survive a failing disk and to notice changes in imported files."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        # Numba watches only the kernel's own file, and would keep old callees after an upgrade.
+        return super()._index_key(sig, codegen), _fingerprint(self._py_func.__module__)
+
+
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """Hash a module's source, and that of the modules of its package that it takes names from."""
+    package = module.partition(".")[0] + "."
+    found, pending = set(), {module}
+    while pending:
+        found.add(name := pending.pop())
+        for value in list(vars(sys.modules[name]).values()):
+            origin = getattr(value, "__module__", None)
+            if isinstance(origin, str) and origin.startswith(package) and origin not in found:
+                pending.add(origin)
+    digest = hashlib.sha256()
+    for name in sorted(found):
+        digest.update(Path(sys.modules[name].__file__ or "").read_bytes())
+    return digest.hexdigest()

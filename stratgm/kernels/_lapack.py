@@ -12,6 +12,8 @@ from stratgm.kernels._packing import Packing
 
 # Unpacked matrices are handled this many numbers at a time, so that they stay in the cache.
 _CHUNK_ENTRIES = 2**15
+# NumPy keeps the GIL in a call that returns no more numbers than this, however long it takes.
+_GIL_THRESHOLD = 500
 
 
 def chunks(packing: Packing, members: NDArray) -> Iterator[NDArray]:
@@ -35,7 +37,7 @@ def prox(
     factors = vectors * np.sqrt(np.minimum(map_eigenvalues(values, step[:, None]), upper))[:, None]
     X = packing.pack(factors @ factors.conj().swapaxes(1, 2))
     # Raising the diagonal by the rounding error keeps X definite at any condition number.
-    X[:, : packing.n] *= 1 + (packing.n - 1) * np.finfo(np.float64).eps
+    X[:, : packing.n] *= 1 + (packing.n + 4) * np.finfo(np.float64).eps
     return X, values, vectors
 
 
@@ -43,7 +45,12 @@ def extreme_eigenvalues(packing: Packing, X: NDArray) -> NDArray:
     """Return the least and greatest eigenvalue, shape (B, 2); NaN where X is not finite."""
     ends = np.full((len(X), 2), np.nan)
     for rows in chunks(packing, np.flatnonzero(np.isfinite(X).all(axis=1))):
-        ends[rows] = np.linalg.eigvalsh(packing.unpack(X[rows]))[:, [0, -1]]
+        matrices = packing.unpack(X[rows])
+        if len(rows) * packing.n > _GIL_THRESHOLD:
+            values = np.linalg.eigvalsh(matrices)
+        else:
+            values = np.linalg.eigh(matrices).eigenvalues
+        ends[rows] = values[:, [0, -1]]
     return ends
 
 

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike, NDArray
 from stratgm.kernels import _cholesky, _lapack
 from stratgm.kernels._dense import DenseProx
 from stratgm.kernels._jacobi import JacobiProx
+from stratgm.kernels._jit import COMPILING
 from stratgm.kernels._lanes import WIDTH
 from stratgm.kernels._packing import Packing
 
 # The greatest n at which full tiles win, for (real, complex) matrices.
-_PROX_CROSSOVER = (72, 64)
+_PROX_CROSSOVER = (56, 44)
 _EIGENVALUE_CROSSOVER = (24, 18)
 _ELIMINATION_CROSSOVER = (128, 128)
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -65,6 +66,8 @@ class LogDetProx:
         if (step < 0).any():
             row = np.argmax(step < 0)
             raise ValueError(f"step must be nonnegative, but row {row} has {step[row]}.")
+        if not upper > 0:
+            raise ValueError(f"upper must be positive, not {upper}.")
         accuracy = max(accuracy, _EPSILON)
         X, ends = np.empty(A.shape), np.empty((len(A), 2))
         self._step, self._upper, self._ends, self._unexamined = step, upper, ends, None
@@ -159,6 +162,8 @@ def _pivots(packing: Packing, X: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def _is_tiled(packing: Packing, count: int, crossover: tuple[int, int]) -> bool:
+    if not COMPILING:  # Lanes exist only in compiled code.
+        return False
     # Spare lanes cost as much as full ones, and the tiles' lead shrinks about as 1 / n.
     return packing.n * WIDTH <= crossover[packing.is_complex] * min(count, WIDTH)
 
