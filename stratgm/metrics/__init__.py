@@ -1,0 +1,3 @@
+"""How well a fitted model recovers a known one."""
+
+__all__: list[str] = []
