@@ -40,7 +40,8 @@ def subroutine(function: Callable[..., Any]) -> Any:
     Without a Python wrapper and reference counts it compiles faster and is cheaper to call.
     Its machine code is cached as part of its callers.
     """
-    return numba.njit(**(_DEFAULTS | {"no_cpython_wrapper": True, "_nrt": False}))(function)
+    options: dict[str, Any] = _DEFAULTS | {"no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(**options)(function)
 
 
 def read_only(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray:
