@@ -19,9 +19,10 @@ from stratgm.estimators._second_moments import SecondMomentEstimator, sample_cov
 from stratgm.kernels._groups import grouped_apply
 from stratgm.kernels._logdet import inverse, log_det
 from stratgm.kernels._packing import Packing
-from stratgm.losses._gaussian import GaussianLoss, pooled_guess
-from stratgm.penalties._couplings import Coupling, Group
+from stratgm.losses._gaussian import GaussianLoss, pooled_guess, principal_axes, rotate
+from stratgm.penalties._couplings import Coupling, Fused, Group
 from stratgm.penalties._separable import SmoothTerms
+from stratgm.solver._solve import Solution
 
 
 @shared_docs
@@ -136,8 +137,24 @@ class StratifiedCovariance(SecondMomentEstimator):
             )
         share = len(weights) / weights.sum()
         terms = share * on_diagonal, share * off_diagonal, share * self.ridge
-        variances, guess = pooled_guess(weights @ covariances / weights.sum(), packing, *terms)
-        return GaussianLoss(covariances, counts, packing, variances, guess, zeros)
+        shares = weights / weights.sum()
+        # Without terms that single out the variables, any rotation of them is the same problem.
+        is_isotropic = not self.alpha and zeros is None and not isinstance(coupling, Fused | Group)
+        axes = principal_axes(shares @ covariances, packing) if is_isotropic else None
+        covariances = rotate(covariances, packing, axes)
+        variances, guess = pooled_guess(shares @ covariances, packing, *terms)
+        loss = GaussianLoss(covariances, counts, packing, variances, guess, zeros)
+        loss.axes = axes
+        return loss
+
+    def _start(self, problem: Any) -> Solution | Array | None:
+        start, loss = super()._start(problem), problem.loss
+        if start is None or np.array_equal(self._axes, loss.axes):
+            return start
+        scaled = self.precision_ * np.outer(self.scale_, self.scale_)
+        if scaled.shape[1] != loss.packing.n:
+            return None
+        return rotate(loss.packing.pack(scaled), loss.packing, loss.axes)
 
     def _penalties(self, loss: GaussianLoss) -> list[Any]:
         identity = loss.packing.rows == loss.packing.cols
@@ -146,6 +163,11 @@ class StratifiedCovariance(SecondMomentEstimator):
     def _set_parameters(self, theta: Array, loss: GaussianLoss, summary: Summary) -> None:
         packing, scale = loss.packing, summary.scaling.scale
         self._warn_of_singular_vertices(theta, loss)
+        self._axes = loss.axes if self.warm_start else None
+        if loss.axes is not None:
+            theta = rotate(theta, packing, loss.axes.conj().T)
+            # Rotating may round a nearly singular matrix out of the cone.
+            theta[~np.isfinite(log_det(packing, theta)), : packing.n] *= 1 + 1e-12 * packing.n
         units = scale[packing.rows] * scale[packing.cols]
         self.mean_ = summary.scaling.means
         self.precision_ = packing.unpack(theta / units)

@@ -42,10 +42,8 @@ def disagreement(out: Array, target: Array, p: Array, root_rho: Array, root_scal
 
 
 @jit(fastmath=True)
-def record(
-    u: Array, f: Array, relaxation: float, last_g: Array, dg: Array, df: Array, slot: int, n: int
-) -> Array:
-    """Complete row ``slot`` of the histories, in which `extrapolate` left the last residual.
+def record(u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: int, n: int) -> Array:
+    """Complete row ``slot`` of the histories, which `extrapolate` began.
 
     With g = u + relaxation * f, the rows hold changes of g and of f between iterations. Returns
     the products of the first n rows of ``df`` with f and with the new row, then ``|f|^2``,
@@ -54,7 +52,7 @@ def record(
     out = np.zeros(2 * n + 3)
     for start in range(0, len(u), CHUNK):
         stop = min(start + CHUNK, len(u))
-        uc, fc, gc = u[start:stop], f[start:stop], last_g[start:stop]
+        uc, fc = u[start:stop], f[start:stop]
         new_g, new_f = dg[slot, start:stop], df[slot, start:stop]
         ff, uu, gg = 0.0, 0.0, 0.0
         for i in range(len(uc)):
@@ -62,7 +60,7 @@ def record(
             uu += uc[i] * uc[i]
         if n:
             for i in range(len(uc)):
-                change = uc[i] + relaxation * fc[i] - gc[i]
+                change = new_g[i] + relaxation * fc[i]
                 gg += change * change
                 new_g[i] = change
                 new_f[i] = fc[i] - new_f[i]
@@ -83,26 +81,48 @@ def record(
 
 @jit(fastmath=True)
 def extrapolate(
-    u: Array, f: Array, relaxation: float, last_g: Array, dg: Array, gamma: Array, keep_f: Array
+    u: Array, f: Array, relaxation: float, dg: Array, df: Array, gamma: Array, slot: int
 ) -> float:
-    """Set ``last_g = u + relaxation * f`` and ``u = last_g - gamma @ dg``, and keep a copy of f.
+    """Add ``relaxation * f - gamma @ dg`` to u, and return the squared length of that step.
 
-    Returns the squared length of the step.
+    Row ``slot`` of ``dg`` is left holding ``-gamma @ dg``, and that of ``df`` holding f.
     """
     length = 0.0
-    step = np.empty(CHUNK)
+    leap = np.empty(CHUNK)
     for start in range(0, len(u), CHUNK):
         stop = min(start + CHUNK, len(u))
-        uc, fc, gc, kept = u[start:stop], f[start:stop], last_g[start:stop], keep_f[start:stop]
+        uc, fc = u[start:stop], f[start:stop]
+        new_g, new_f = dg[slot, start:stop], df[slot, start:stop]
         for i in range(len(uc)):
-            step[i] = relaxation * fc[i]
-            gc[i] = uc[i] + step[i]
-            kept[i] = fc[i]
+            leap[i] = 0.0
         for row in range(len(gamma)):
             old, weight = dg[row, start:stop], gamma[row]
             for i in range(len(uc)):
-                step[i] -= weight * old[i]
+                leap[i] -= weight * old[i]
         for i in range(len(uc)):
-            uc[i] += step[i]
-            length += step[i] * step[i]
+            step = relaxation * fc[i] + leap[i]
+            uc[i] += step
+            length += step * step
+            new_g[i], new_f[i] = leap[i], fc[i]
     return length
+
+
+@jit(fastmath=True)
+def movement(p: Array, u: Array, root_rho: Array, root_scale: Array, anchors: Array) -> Array:
+    """Each row's squared movement of the primal and of the dual part of u, and its ``|u|^2``.
+
+    ``anchors`` (2, rows, columns) holds the two parts as they were, and gets them as they are.
+    """
+    out = np.empty((3, p.shape[0]))
+    for k in range(p.shape[0]):
+        primal_moved, dual_moved, size = 0.0, 0.0, 0.0
+        old_primal, old_dual = anchors[0, k], anchors[1, k]
+        for j in range(p.shape[1]):
+            primal = root_rho[k] * root_scale[j] * p[k, j]
+            dual = u[k, j] - primal
+            primal_moved += (primal - old_primal[j]) ** 2
+            dual_moved += (dual - old_dual[j]) ** 2
+            size += u[k, j] * u[k, j]
+            old_primal[j], old_dual[j] = primal, dual
+        out[0, k], out[1, k], out[2, k] = primal_moved, dual_moved, size
+    return out

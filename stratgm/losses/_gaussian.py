@@ -33,6 +33,7 @@ class GaussianLoss(Loss):
     """
 
     per_vertex = ("covariances",)
+    axes: Array | None = None  # set by whoever rotated the covariances, to rotate the result back
 
     def __init__(
         self,
@@ -119,4 +120,27 @@ def pooled_guess(
     fitted[:n] = (fitted[:n] + np.sqrt(fitted[:n] ** 2 + 4 * ridge)) / 2
     largest = np.abs(fitted[n:]).max(initial=0.0) / np.sqrt(2.0)
     fitted[n:] *= 1.0 - (min(1.0, max(off_diagonal / largest, 1e-9)) if largest else 0.0)
-    return balancing_factors(fitted[:n]), inverse(packing, fitted[None])[0]
+    deviations = balancing_factors(np.sqrt(fitted[:n]))
+    return deviations**2, inverse(packing, fitted[None])[0]
+
+
+def principal_axes(covariance: Array, packing: Packing) -> Array | None:
+    """The eigenvectors of a packed covariance, if solving along them is safe and worth while.
+
+    Scaling along them whitens the data, where scaling along the variables only standardises it.
+    They are not safe when the variables' units differ so much that mixing them loses digits.
+    """
+    variances = covariance[: packing.n]
+    if not variances.min() > 1e-6 * variances.max():
+        return None
+    values, axes = np.linalg.eigh(packing.unpack(covariance))
+    return axes if values[-1] > 4 * values[0] else None
+
+
+def rotate(packed: Array, packing: Packing, axes: Array | None) -> Array:
+    """``axes' M axes`` for each packed matrix M."""
+    if axes is None:
+        return packed
+    if packing.size <= min(len(packed), 200):  # one product with the map's own matrix is quicker
+        return packed @ packing.pack(axes.conj().T @ packing.unpack(np.eye(packing.size)) @ axes)
+    return packing.pack(axes.conj().T @ packing.unpack(packed) @ axes)

@@ -11,6 +11,7 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.graphs._systems import LaplacianSystems
+from stratgm.kernels._chain import solve_chain
 from stratgm.kernels._edges import dirichlet_energy, merge_clusters
 from stratgm.kernels._links import solve_group
 from stratgm.losses._layout import Layout
@@ -71,6 +72,23 @@ class ShrinkCenter(Center):
             squares = np.add.reduceat(np.einsum("kj,kj->j", z, z), self.layout._starts[:-1])
             value += float(np.sqrt(squares) @ self.group)
         return value
+
+
+class ChainCenter(ShrinkCenter):
+    """Link norms and the fused coupling on a chain, when both split by entry: solved exactly."""
+
+    def __init__(self, graph: Graph, layout: Layout, terms: LinkTerms, diagonal: bool) -> None:
+        super().__init__(graph.n_vertices, layout, terms)
+        self.weights = np.bincount(graph.edges[:, 0], graph.weights, graph.n_vertices)
+        self.fusion = layout._per_column(layout._penalized(diagonal)) * layout.entry_weights
+        self.thresholds = layout._per_column(terms.thresholds) * layout.entry_weights
+
+    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+        return solve_chain(rhs, self.stiffness, self.weights, self.fusion, self.thresholds)
+
+    def value(self, z: Array) -> float:
+        jumps = np.abs(np.diff(z, axis=0))
+        return super().value(z) + float(self.weights[:-1] @ jumps @ self.fusion)
 
 
 class GraphCenter(Center):

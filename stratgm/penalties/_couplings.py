@@ -11,7 +11,7 @@ from stratgm._checks import non_negative, one_of
 from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.losses._layout import Layout
-from stratgm.penalties._centers import Center, GraphCenter, ShrinkCenter
+from stratgm.penalties._centers import Center, ChainCenter, GraphCenter, ShrinkCenter
 from stratgm.penalties._separable import LinkTerms
 from stratgm.penalties._splits import FusedSplit, LinkSplit, NetworkSplit, Split
 
@@ -80,7 +80,15 @@ class Fused(Coupling):
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
+        if self._has_exact_prox(terms):
+            return [], ChainCenter(self.graph, layout, terms, self.diagonal)
         return self._around_graph(layout, terms, FusedSplit(self.graph, layout, self.diagonal))
+
+    def split_rows(self, terms: LinkTerms) -> list[int]:
+        return [] if self._has_exact_prox(terms) else super().split_rows(terms)
+
+    def _has_exact_prox(self, terms: LinkTerms) -> bool:
+        return terms.by_entry and bool((np.diff(self.graph.edges) == 1).all())
 
     def ties(self, diagonal: bool = True) -> Array:
         if diagonal and not self.diagonal:

@@ -20,8 +20,10 @@ class LinkTerms:
     thresholds: Array  # (n_links,); infinite where a link is held at zero
     ridge: Array  # (n_links,)
     linear: Array  # (d,)
-    sparse: bool = False  # whether any link has a threshold, in this block of columns or another
-    typical_metric: float = 1.0  # over all blocks
+    # Facts about all links, on which the blocks of columns must agree.
+    sparse: bool = False  # some link has a threshold
+    by_entry: bool = False  # the link norm is a sum over the columns
+    typical_metric: float = 1.0
 
     @classmethod
     def of(cls, layout: Layout, penalties: list[SeparablePenalty]) -> LinkTerms:
@@ -30,6 +32,7 @@ class LinkTerms:
         for penalty in penalties:
             penalty._add_to(terms, layout)
         terms.typical_metric = float(np.median(layout.metric))
+        terms.by_entry = layout.norm == 1 or len(layout.sizes) == layout.size
         terms.sparse = bool(terms.thresholds.any())
         return terms
 

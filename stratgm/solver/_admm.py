@@ -63,7 +63,7 @@ def iterate(
             if total:
                 anderson.restart()
         products = Products(workers.columns("consensus", solve_accuracy, *anderson.position()))
-        if not np.isfinite(products.residual) and not anderson.rejects(products):
+        if not np.isfinite(products.residual):
             raise FloatingPointError(
                 f"iteration {iteration} produced NaN or infinity: a prox returned one, "
                 "or the problem has no finite optimum"

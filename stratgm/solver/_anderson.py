@@ -21,21 +21,18 @@ class History:
     """The state, its residual, and their last few changes in single precision."""
 
     def __init__(self, size: int, memory: int) -> None:
-        self.state, self.residual, self.plain = np.zeros(size), np.zeros(size), np.zeros(size)
-        self.state_changes = np.zeros((memory, size), np.float32)
-        self.residual_changes = np.zeros((memory, size), np.float32)
+        self.state, self.residual = np.zeros(size), np.zeros(size)
+        self.changes = np.zeros((2, memory, size), np.float32)  # of the plain step and the residual
 
     def record(self, slot: int, filled: int, relaxation: float) -> Array:
-        changes = self.state_changes, self.residual_changes
-        return record(self.state, self.residual, relaxation, self.plain, *changes, slot, filled)
+        return record(self.state, self.residual, relaxation, *self.changes, slot, filled)
 
     def advance(self, gamma: Array | None, slot: int, relaxation: float) -> float:
-        """Take the step, or with ``gamma=None`` go back to the last plain step."""
+        """Take the step, or with ``gamma=None`` go back to where the plain step led."""
         if gamma is None:
-            self.state[:] = self.plain
+            self.state += relaxation * self.residual - self.changes[0, slot]
             return 0.0
-        vectors = self.state, self.residual, relaxation, self.plain, self.state_changes
-        return extrapolate(*vectors, gamma, self.residual_changes[slot])
+        return extrapolate(self.state, self.residual, relaxation, *self.changes, gamma, slot)
 
 
 @dataclass
@@ -74,11 +71,11 @@ class Anderson:
 
     def next_step(self, products: Products) -> tuple[Array | None, int, float]:
         """The arguments of `History.advance`."""
+        slot, n, _ = self.position()
         if self.rejects(products):
             self.restart()
-            return None, 0, self.relaxation
+            return None, slot, self.relaxation
         self.least = min(self.least, products.residual)
-        slot, n, _ = self.position()
         gamma = np.zeros(n)
         if n:
             self.gram[slot, :n] = self.gram[:n, slot] = products.values[n : 2 * n]

@@ -4,7 +4,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Parcel
-from stratgm.kernels._mixing import disagreement, reflect, rescale
+from stratgm.kernels._mixing import disagreement, movement, reflect, rescale
 from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling
 from stratgm.penalties._separable import LinkTerms
@@ -20,11 +20,11 @@ class Copy:
     """
 
     p: Array
-    anchor: tuple[Array, Array] | None = None  # p and y when rho was last reviewed
 
     def __init__(self, split: Split, u: Array, residual: Array) -> None:
         self.split, self.u, self.residual = split, u, residual
         self.root_scale = np.sqrt(split.scale)
+        self.anchors = np.zeros((2, *u.shape), np.float32)  # scaled p and y at the last review
 
     def set_rho(self, rho: Array) -> None:
         self.split.rho, self.root_rho = rho, np.sqrt(rho)
@@ -35,8 +35,20 @@ class Copy:
     def unscaled(self, a: Array) -> Array:
         return rescale(a, 1 / self.root_rho, 1 / self.root_scale)
 
-    def dual(self) -> Array:
-        return self.scaled(self.u - self.scaled(self.p))
+    def movement(self) -> Array:
+        """How far each row of p and y has moved since the last call, as in the kernel."""
+        return movement(self.p, self.u, self.root_rho, self.root_scale, self.anchors)
+
+    def change_rho(self, rho: Array) -> None:
+        """Keep p and y, so that p is still the prox of the state."""
+        factor = np.sqrt(rho / self.split.rho)[:, None]
+        primal = self.scaled(self.p)
+        self.u -= primal
+        self.u /= factor
+        primal *= factor
+        self.anchors[0], self.anchors[1] = primal, self.u
+        self.u += primal
+        self.set_rho(rho)
 
     def place(self, p: Array, y: Array | None) -> None:
         self.p = p
@@ -79,6 +91,7 @@ class ColumnBlock:
         for copy, rho in zip(self.copies, rhos, strict=True):
             copy.set_rho(rho)
         self.center.prepare([copy.split for copy in self.copies])
+        self.is_anchored = False
 
     # Starting and resuming
 
@@ -110,7 +123,7 @@ class ColumnBlock:
         self.z, *inputs = (np.array(matrix, order="C") for matrix in state.matrices)
         self._set_rho([_rho.pooled(rho) if self.center.uniform else rho for rho in state.vectors])
         for copy, v in zip(self.copies, inputs, strict=True):
-            copy.u[:], copy.anchor = copy.scaled(v), None
+            copy.u[:] = copy.scaled(v)
 
     # One iteration
 
@@ -131,19 +144,16 @@ class ColumnBlock:
         """Balance rho against the movement since the last review; return the change made."""
         movements = []
         for copy in self.copies:
-            y = copy.dual()
-            if copy.anchor is not None:
-                movement = _rho.movement(copy.p - copy.anchor[0], y - copy.anchor[1], copy.split)
-                movements.append((yield movement))
-            copy.anchor = copy.p, y
-        if not movements:
-            return np.array([0.0, 1.0])
-        rhos, change = _rho.balanced([c.split for c in self.copies], movements, self.center.uniform)
+            movements.append((yield copy.movement()))
+        splits = [copy.split for copy in self.copies]
+        rhos, change = [], 0.0
+        if self.is_anchored:
+            rhos, change = _rho.balanced(splits, movements, self.center.uniform)
+        self.is_anchored = True
         if change:
-            self._set_rho(rhos)
-            for copy in self.copies:
-                assert copy.anchor is not None
-                copy.place(*copy.anchor)
+            for copy, rho in zip(self.copies, rhos, strict=True):
+                copy.change_rho(rho)
+            self.center.prepare(splits)
         return np.array([change, 1.0])
 
     def consensus(self, accuracy: float, slot: int, filled: int, relaxation: float) -> Array:

@@ -5,14 +5,15 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.penalties._splits import Split
 
-EMPTY_SHARE = 0.1
+EMPTY_SHARE = 0.01
 PRIOR = 0.01
-DAMPING = 1.0
+DAMPING = 0.6
 LARGEST_CHANGE = 10.0
 WORTH_A_RESTART = 1.5
 FIRST_REVIEW = 2
 GROWTH = 1.5
-GAP = 5
+GAP = 3
+ANCHOR_ROUNDING = 3e-7
 
 
 def pooled(rho: Array) -> Array:
@@ -32,22 +33,16 @@ def first_values(splits: list[Split], curvature: Array, uniform: bool) -> list[A
     return [split.first_rho(vertex_rho) for split in splits]
 
 
-def movement(primal: Array, dual: Array, split: Split) -> Array:
-    """Each row's squared movement of p and of y in the scaled norm, shape (2, rows)."""
-    moved_p = np.square(primal, out=primal) @ split.scale * split.rho
-    moved_y = np.square(dual, out=dual) @ (1 / split.scale) / split.rho
-    return np.stack([moved_p, moved_y])
-
-
 def balanced(
     splits: list[Split], movements: list[Array], uniform: bool
 ) -> tuple[list[Array], float]:
     """New values of rho that make p and y move equally far, and the size of the change."""
-    total = sum(m.sum() for m in movements)
-    if not 0 < total < np.inf:
+    total = sum(m[:2].sum() for m in movements)
+    if not ANCHOR_ROUNDING**2 * sum(m[2].sum() for m in movements) < total < np.inf:
         return [], 0.0
     rhos, change = [], 0.0
     for split, moved in zip(splits, movements, strict=True):
+        moved = moved[:2]
         if uniform:
             moved = np.broadcast_to(moved.mean(axis=1, keepdims=True), moved.shape)
         prior = PRIOR * (moved.mean(axis=1, keepdims=True) + 1e-2 * total / len(split.rho))

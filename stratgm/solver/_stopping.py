@@ -15,6 +15,7 @@ import numpy as np
 LEAST_REACH = 3.0
 # The curvature bound is rigorous and loose, so it may use part of the promised factor of 10.
 CURVATURE_SHARE = 0.2
+DOUBT = 0.4
 
 
 class StoppingRule:
@@ -41,7 +42,7 @@ class StoppingRule:
 
     def is_due(self) -> bool:
         """Measuring costs about an iteration, so wait until it may succeed or is stale."""
-        stale = len(self.residuals) >= 1.25 * self.measured_at + 25
+        stale = len(self.residuals) >= 1.2 * self.measured_at + 20
         return stale or self.forecast() <= self.tol
 
     def measure(self, objective: float, lagrangian: float, curvature_bound: float) -> None:
@@ -55,8 +56,9 @@ class StoppingRule:
         self.scale = max(abs(objective), self.floor)
         self.gap = gap / self.scale
         if square > 0:
-            # A candidate that is bad by accident must not put off the next measurement for long.
-            self.gap_per_square = min(gap / square, 30 * self.gap_per_square)
+            # Far from the end the ratio may yet fall a lot, so trust it only in part.
+            ratio, excess = gap / square, max(self.gap / self.tol, 1.0)
+            self.gap_per_square = ratio / excess**DOUBT
 
     def is_met(self) -> bool:
         return bool(self.gap <= self.tol)
