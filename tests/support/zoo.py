@@ -13,6 +13,7 @@ LABELS = ["a", "b", "c", "d"]
 
 MODELS = {
     "covariance": (stratgm.StratifiedCovariance, {"alpha": 0.05}, None),
+    "sem": (stratgm.StratifiedSEM, {"alpha": 0.05, "zeros": ~np.tri(4, dtype=bool)}, None),
 }
 
 
