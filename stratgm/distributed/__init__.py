@@ -1,3 +1,5 @@
 """Where the steps of a fit run."""
 
-__all__: list[str] = []
+from stratgm.distributed._ray import RayBackend
+
+__all__ = ["RayBackend"]

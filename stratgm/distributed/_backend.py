@@ -8,10 +8,12 @@ each there are and where they live, and carries calls and arrays between them.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
+from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,6 +27,13 @@ class Parcel:
 
     matrices: tuple[Array, ...] = ()  # each (vertices, columns)
     vectors: tuple[Array, ...] = ()  # each (vertices,), the same in every column block
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.matrices, *self.vectors))
+
+    def copy(self) -> Parcel:
+        return Parcel(tuple(map(np.array, self.matrices)), tuple(map(np.array, self.vectors)))
 
     def rows(self, vertices: slice) -> Parcel:
         return Parcel(
@@ -50,8 +59,30 @@ def _join(arrays: Sequence[Array], axis: int) -> Array:
     return np.ascontiguousarray(arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis))
 
 
+class WorkersLost(RuntimeError):
+    """A process or a node died. The code that ran there raised nothing."""
+
+
+class Remote(ABC):
+    """Stands for data on the cluster in an attribute of a loss, until a block needs the data."""
+
+    @abstractmethod
+    def fetch(self) -> Any: ...
+
+    @abstractmethod
+    def secure(self) -> None:
+        """Wait until all of the data exists, making again what was lost."""
+
+
 class Job(Protocol):
     """A problem, as far as a backend needs to know it. Its blocks can be pickled when new."""
+
+    @property
+    def loss(self) -> Any: ...
+
+    @property
+    def copy_rows(self) -> list[int]:
+        """The number of rows of each array in the state of the iteration."""
 
     def vertex_work(self) -> Array:
         """The arithmetic of each vertex in one iteration, shape (K,)."""
@@ -67,6 +98,9 @@ class Job(Protocol):
 class Workers(ABC):
     """The blocks of one job, running somewhere."""
 
+    bytes_moved = 0
+    """The size of the arrays that the iteration has passed between processes."""
+
     @abstractmethod
     def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
         """Pass arrays from the column blocks through the vertex blocks and back.
@@ -75,6 +109,10 @@ class Workers(ABC):
         parcel and a few numbers. ``column_block.receive(parcel)`` takes the result. The numbers
         are summed and returned.
         """
+
+    @abstractmethod
+    def ask(self, send: str, apply: str) -> Parcel:
+        """The first half of `exchange`: the joined parcels of the vertex blocks come here."""
 
     @abstractmethod
     def columns(self, method: str, *args: Any) -> Array:
@@ -92,6 +130,23 @@ class Workers(ABC):
     def distribute(self, method: str, parcel: Parcel) -> None:
         """Call a method of every column block with its columns of the parcel."""
 
+    def pieces(self, method: str) -> Iterator[Parcel]:
+        """The parcels that `collect` joins, one at a time."""
+        yield self.collect(method)
+
+    # Only workers whose column blocks can be lost raise `WorkersLost` and need the rest.
+
+    def protect(self) -> None:  # noqa: B027
+        """Called between iterations whose state would be worth going back to."""
+
+    def recover(self, error: WorkersLost) -> None:
+        """Start all column blocks anew, or raise if that has happened too often."""
+        raise error
+
+    def rewind(self) -> bool:
+        """Resume from the last protected state, if there is one."""
+        return False
+
 
 class Backend(ABC):
     """A place to run."""
@@ -99,6 +154,51 @@ class Backend(ABC):
     @abstractmethod
     def _open(self, job: Job, n_jobs: int) -> AbstractContextManager[Workers]:
         """Start the job's blocks, and release them when the context is left for any reason."""
+
+    def _cores(self, n_jobs: int | None) -> int:
+        """The most cores that ``n_jobs`` allows here."""
+        return count_jobs(n_jobs)
+
+    def _session(self) -> AbstractContextManager[None]:
+        """Keep what the steps of one fit can share, such as the connection to a cluster."""
+        return nullcontext()
+
+    def _map(
+        self,
+        function: Callable[[Any, Any], Any],
+        items: Sequence[Any],
+        shared: Any,
+        n_jobs: int | None = None,
+    ) -> Iterator[tuple[int, Any]]:
+        """Yield ``(i, function(shared, items[i]))`` as the calls complete, on one core each.
+
+        ``shared`` is sent once and must not be modified. The first exception is raised, and it
+        or closing the generator cancels the other calls.
+        """
+        from stratgm.distributed._local import blas_threads
+
+        n_threads = min(self._cores(n_jobs), len(items))
+        if n_threads <= 1:
+            yield from ((index, function(shared, item)) for index, item in enumerate(items))
+            return
+        with blas_threads(1):
+            pool = ThreadPoolExecutor(n_threads, "stratgm")
+            try:
+                futures = {pool.submit(function, shared, item): i for i, item in enumerate(items)}
+                for future in as_completed(futures):
+                    yield futures.pop(future), future.result()
+            finally:
+                pool.shutdown(cancel_futures=True)
+
+
+def count_jobs(n_jobs: int | None) -> int:
+    """None and -1 mean all cores that this process may use, -2 all but one, and so on."""
+    from joblib import cpu_count  # slow to import, and actors do not need it
+
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}")
+    n_jobs = -1 if n_jobs is None else int(n_jobs)
+    return n_jobs if n_jobs > 0 else max(1, cpu_count() + 1 + n_jobs)
 
 
 def run_alone(result: Any) -> Any:
@@ -139,6 +239,10 @@ class Coordinated(Workers):
         getattr(self.column_block, receive)(parcel)
         return numbers
 
+    def ask(self, send: str, apply: str) -> Parcel:
+        replies = self.on_vertices(apply, getattr(self.column_block, send)())
+        return Parcel.join_rows([reply[0] for reply in replies])
+
     def columns(self, method: str, *args: Any) -> Array:
         return run_alone(getattr(self.column_block, method)(*args))
 
@@ -146,4 +250,4 @@ class Coordinated(Workers):
         return getattr(self.column_block, method)()
 
     def distribute(self, method: str, parcel: Parcel) -> None:
-        getattr(self.column_block, method)(parcel)
+        getattr(self.column_block, method)(parcel.columns(slice(None)))

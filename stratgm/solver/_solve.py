@@ -15,7 +15,7 @@ from stratgm._checks import listing, positive, whole_number
 from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.distributed._backend import Backend, Parcel
-from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.distributed._choose import as_backend
 from stratgm.graphs import as_graph
 from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
@@ -129,9 +129,9 @@ def run(
     first = _as_parcel(start, (len(problem.weights), problem.loss.layout.size))
     steps: list[Iteration] = []
     seconds = []
-    started = time.perf_counter()
+    started, place = time.perf_counter(), as_backend(backend)
     with (
-        as_backend(backend)._open(problem, count_jobs(n_jobs)) as workers,
+        place._open(problem, place._cores(n_jobs)) as workers,
         Progress("fitting", verbose) as progress,
     ):
         for step in iterate(workers, problem, begin(workers, problem, first), tol, max_iter):

@@ -1,0 +1,120 @@
+"""The actors of one fit: reserving room for them, starting, replacing and releasing them."""
+
+import logging
+import time
+from contextlib import suppress
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from stratgm.distributed._backend import WorkersLost
+from stratgm.distributed._failures import fetch
+from stratgm.distributed._host import Host
+from stratgm.distributed._ray import RayBackend
+from stratgm.distributed._resources import (
+    capacity,
+    live_nodes,
+    remote_options,
+    require_capacity,
+    shortage,
+    threads,
+    vacancies,
+)
+
+logger = logging.getLogger("stratgm")
+
+POLL_SECONDS = 1.0
+
+
+class Crew:
+    """Ray never restarts these actors itself, since a new one would have no blocks.
+
+    A placement group reserves their resources all at once, spread over the nodes. It belongs to
+    this driver, so Ray removes it and the actors if the driver dies.
+    """
+
+    def __init__(self, backend: RayBackend, wanted: int) -> None:
+        self.backend, self.wanted = backend, wanted
+        self.hosts: list[Any] = []
+        self.places: list[tuple[str, int]] = []  # each host's node and process
+        self.group: Any = None
+        self.losses = 0
+        self._class = ray.remote(max_restarts=0, **remote_options(backend))(Host)
+
+    def start(self) -> None:
+        """Only the first start insists on the number of workers that the user asked for."""
+        self._reserve(insist=self.backend.n_workers is not None and not self.losses)
+        self.nodes = set(live_nodes())
+        self.hosts = [self._new_host(index) for index in range(self.group.bundle_count)]
+        self.places = self.watch([host.locate.remote() for host in self.hosts])
+
+    def _reserve(self, insist: bool) -> None:
+        deadline = time.monotonic() + self.backend.timeout
+        count = self.wanted if insist else max(1, min(self.wanted, capacity(self.backend)))
+        while True:
+            # A pending group is also what makes an autoscaler add nodes.
+            self.group = ray.util.placement_group([self.backend._bundle()] * count, "SPREAD")
+            require_capacity(self.backend, count if insist else 1)
+            while not self.group.wait(POLL_SECONDS):
+                if time.monotonic() > deadline:
+                    raise shortage(self.backend, count)
+                if not insist and 0 < (free := vacancies(self.backend)) < count:
+                    self.release()
+                    count = free
+                    break
+            else:
+                return
+
+    def _new_host(self, index: int) -> Any:
+        strategy = PlacementGroupSchedulingStrategy(self.group, index)
+        return self._class.options(scheduling_strategy=strategy).remote(threads(self.backend))
+
+    def watch(self, references: list[Any]) -> list[Any]:
+        """Fetch results that would never come if they needed room on a node that has gone."""
+        while ray.wait(references, num_returns=len(references), timeout=POLL_SECONDS)[1]:
+            if self.lost_a_node():
+                raise WorkersLost("a node left the cluster")
+        return list(fetch(references))
+
+    def lost_a_node(self) -> bool:
+        return not self.nodes <= set(live_nodes())
+
+    def note_loss(self, error: WorkersLost) -> None:
+        self.losses += 1
+        if self.losses > self.backend.max_retries:
+            raise RuntimeError(
+                f"the fit lost Ray workers {self.losses} time(s), and max_retries is "
+                f"{self.backend.max_retries}. If they ran out of memory, use more workers or set "
+                f"memory_per_worker. The last loss: {error}"
+            ) from None
+        logger.warning("recovering from the loss of a Ray worker: %s", str(error).split("\n")[0])
+
+    def replace_dead(self) -> list[int] | None:
+        """The positions of the replaced actors, or None if the crew must start afresh."""
+        if not self.hosts or self.lost_a_node():
+            return None
+        dead = []
+        for index, ping in enumerate([host.locate.remote() for host in self.hosts]):
+            try:
+                self.watch([ping])
+            except WorkersLost:
+                dead.append(index)
+        for index in dead:
+            ray.kill(self.hosts[index])  # it may be unreachable and not dead
+            self.hosts[index] = self._new_host(index)
+        try:
+            self.places = self.watch([host.locate.remote() for host in self.hosts])
+        except WorkersLost:
+            if not self.lost_a_node():
+                raise
+        # Ray notices a dead node some seconds after its actors' calls have failed.
+        return None if self.lost_a_node() else dead
+
+    def release(self) -> None:
+        hosts, group, self.hosts, self.group = self.hosts, self.group, [], None
+        with suppress(ray.exceptions.RayError):  # the error that ended the fit matters more
+            for host in hosts:
+                ray.kill(host)
+            if group is not None:
+                ray.util.remove_placement_group(group)

@@ -1,0 +1,127 @@
+"""The actor. It holds a range of vertices and, when the consensus step is sharded, of links."""
+
+import copy
+import os
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.distributed._backend import Parcel, Remote
+from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
+
+
+class Host:
+    """A method that makes one part per peer returns them one by one, after a summary."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads, self.pool = threads, ThreadPoolExecutor(threads, "stratgm")
+        self.call: Generator[Array, Array, Any] | None = None
+        self.column_block: Any = None
+
+    def locate(self) -> tuple[str, int]:
+        import ray
+
+        return ray.get_runtime_context().get_node_id(), os.getpid()
+
+    # The vertex step
+
+    def load_vertices(self, blocks: list[Any], ranges: list[slice], largest_work: float) -> None:
+        """One block per thread; their ranges count from this host's first vertex."""
+        self.blocks, self.ranges = [_own(block) for block in blocks], ranges
+        spare = self.threads // len(blocks)
+        self.blas = spare if largest_work >= WORK_FOR_BLAS_THREADS else 1
+
+    def on_vertices(self, method: str, args: tuple[Any, ...], parcel: Parcel) -> tuple[Parcel, Any]:
+        def call(index: int) -> tuple[Parcel, Array]:
+            return getattr(self.blocks[index], method)(parcel.rows(self.ranges[index]), *args)
+
+        with blas_threads(self.blas):
+            others = [self.pool.submit(call, index) for index in range(1, len(self.blocks))]
+            replies = [call(0), *(future.result() for future in others)]
+        numbers = np.sum([reply[1] for reply in replies], axis=0)
+        return Parcel.join_rows([reply[0] for reply in replies]), numbers
+
+    def apply(
+        self, method: str, args: tuple[Any, ...], columns: list[slice], *parts: Parcel
+    ) -> tuple[Any, ...]:
+        parcel, numbers = self.on_vertices(method, args, Parcel.join_columns(parts))
+        return numbers, *(_compact(parcel.columns(own)) for own in columns)
+
+    def answer(self, method: str, *parts: Parcel) -> Parcel:
+        return self.on_vertices(method, (), Parcel.join_columns(parts))[0]
+
+    # The consensus step
+
+    def load_columns(self, block: Any) -> None:
+        self.column_block, self.call = copy.deepcopy(block), None
+
+    def send(self, method: str, vertices: list[slice], is_first: bool) -> tuple[Any, ...]:
+        parcel = getattr(self.column_block, method)()
+        parcel = parcel if is_first else Parcel(parcel.matrices)  # all have the same vectors
+        return parcel.nbytes, *(_compact(parcel.rows(own)) for own in vertices)
+
+    def receive(self, method: str, *parts: Parcel) -> int:
+        parcel = _writable(Parcel.join_rows(parts))
+        getattr(self.column_block, method)(parcel)
+        return parcel.nbytes
+
+    def give(self, method: str) -> Parcel:
+        return getattr(self.column_block, method)()
+
+    def take(self, method: str, columns: slice, *parts: Parcel) -> None:
+        """Call a method with some columns of the joined parts."""
+        parcel = Parcel.join_columns(parts).columns(columns)
+        getattr(self.column_block, method)(_writable(_compact(parcel)))
+
+    def begin_call(self, method: str, args: tuple[Any, ...]) -> tuple[Any, int]:
+        """Give the result and 0, or None and the bytes of this block's part of a sum."""
+        result = getattr(self.column_block, method)(*args)
+        if not isinstance(result, Generator):
+            return result, 0
+        self.call = result
+        return self._advance(None)
+
+    def scatter_part(self, n_chunks: int) -> tuple[Any, ...]:
+        return None, *np.array_split(self.part.ravel(), n_chunks)
+
+    def add(self, *chunks: Array) -> Array:
+        return np.sum(chunks, axis=0)
+
+    def continue_call(self, *sums: Array) -> tuple[Any, int]:
+        return self._advance(np.concatenate(sums).reshape(self.part.shape))
+
+    def _advance(self, total: Any) -> tuple[Any, int]:
+        assert self.call is not None
+        try:
+            self.part = np.asarray(self.call.send(total))
+        except StopIteration as stop:
+            return stop.value, 0
+        return None, max(self.part.nbytes, 1)
+
+    def copy(self, parcel: Parcel) -> Parcel:
+        """Put a copy in this node's object store."""
+        return parcel
+
+
+def _own(block: Any) -> Any:
+    """A block that may write to its arrays, with the rows that stayed on the cluster."""
+    block = copy.deepcopy(block)  # arrays from the object store are read-only
+    for name, value in vars(block.loss).items():
+        if isinstance(value, Remote):
+            setattr(block.loss, name, value.fetch())
+    return block
+
+
+def _compact(parcel: Parcel) -> Parcel:
+    """Only contiguous arrays go through the object store without being pickled."""
+    return Parcel(tuple(map(np.ascontiguousarray, parcel.matrices)), parcel.vectors)
+
+
+def _writable(parcel: Parcel) -> Parcel:
+    def own(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(a if a.flags.writeable else a.copy() for a in arrays)
+
+    return Parcel(own(parcel.matrices), own(parcel.vectors))

@@ -1,0 +1,68 @@
+"""Dividing a job among a crew, at the start and after a loss."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from stratgm.distributed._backend import Job, Remote, WorkersLost, balanced_ranges
+from stratgm.distributed._crew import Crew
+from stratgm.distributed._local import WORK_PER_THREAD
+from stratgm.distributed._resources import threads
+
+
+class Placement:
+    """Host i has ``vertices[i]`` and ``links[i]``, as far as those lists reach."""
+
+    def __init__(self, crew: Crew, job: Job, sharded: bool) -> None:
+        self.crew, self.job, self.sharded = crew, job, sharded
+        self.work = job.vertex_work()
+        try:
+            self._start()
+        except WorkersLost as error:
+            self.recover(error)
+
+    def recover(self, error: WorkersLost) -> None:
+        """Replace what was lost. All column blocks are new afterwards."""
+        while True:
+            self.crew.note_loss(error)
+            try:
+                replaced = self.crew.replace_dead()
+                if replaced is None:
+                    self._start()
+                else:
+                    self._load(self.unloaded.union(replaced))
+                return
+            except WorkersLost as again:
+                error = again
+
+    def _start(self) -> None:
+        self.crew.release()
+        # Reading lost rows again takes tasks, for which there may be no room beside the crew.
+        for value in vars(self.job.loss).values():
+            if isinstance(value, Remote):
+                value.secure()
+        try:
+            self.crew.start()
+        except WorkersLost:
+            self.crew.release()
+            raise
+        count, sizes = len(self.crew.hosts), self.job.link_sizes()
+        self.vertices = balanced_ranges(self.work, count)
+        self.links = balanced_ranges(sizes, count) if self.sharded else []
+        starts = np.r_[0, np.cumsum(sizes)].tolist()
+        self.columns = [slice(starts[links.start], starts[links.stop]) for links in self.links]
+        self._load(range(count))
+
+    def _load(self, fresh: Iterable[int]) -> None:
+        hosts, calls = self.crew.hosts, []
+        self.unloaded = set(fresh)
+        for index in self.unloaded & set(range(len(self.vertices))):
+            first, work = self.vertices[index].start, self.work[self.vertices[index]]
+            count = min(threads(self.crew.backend), int(work.sum() / WORK_PER_THREAD))
+            ranges = balanced_ranges(work, max(1, count))
+            blocks = [self.job.vertex_block(slice(first + r.start, first + r.stop)) for r in ranges]
+            calls.append(hosts[index].load_vertices.remote(blocks, ranges, work.max()))
+        for host, links in zip(hosts, self.links, strict=False):
+            calls.append(host.load_columns.remote(self.job.column_block(links)))
+        self.crew.watch(calls)
+        self.unloaded = set()

@@ -1,0 +1,87 @@
+"""What a Ray cluster has room for, and the settings of the processes that it starts for us."""
+
+import math
+import time
+from typing import Any
+
+import ray
+
+from stratgm.distributed._ray import RayBackend
+from stratgm.distributed._session import is_private
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+# Ray sends a smaller result to its owner, the driver, instead of leaving it in the object store.
+# Its default of 100 kB would route the rows and the blocks of a fine division through the driver.
+INLINE_BYTES = 8192
+
+
+def threads(backend: RayBackend) -> int:
+    return max(1, int(backend.cpus_per_worker))
+
+
+def remote_options(backend: RayBackend) -> dict[str, Any]:
+    """Tasks and actors have the same runtime environment, so that they can reuse processes."""
+    variables = dict.fromkeys(_THREAD_VARIABLES, str(threads(backend)))
+    variables["RAY_max_direct_call_object_size"] = str(INLINE_BYTES)
+    others = backend._bundle()
+    return {
+        "num_cpus": others.pop("CPU"),
+        "num_gpus": others.pop("GPU", None),
+        "memory": others.pop("memory", None),
+        "resources": others,
+        "runtime_env": {"env_vars": variables},
+    }
+
+
+def live_nodes() -> dict[str, dict[str, float]]:
+    return {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+
+
+def _fitting(bundle: dict[str, float], resources: dict[str, float]) -> int:
+    return min(math.floor(resources.get(name, 0) / need + 1e-6) for name, need in bundle.items())
+
+
+def capacity(backend: RayBackend) -> int:
+    """How many workers the cluster could hold if it did nothing else."""
+    return sum(_fitting(backend._bundle(), node) for node in live_nodes().values())
+
+
+def vacancies(backend: RayBackend) -> int:
+    """How many more workers it could hold now. Ray's figures lag by a moment."""
+    return min(capacity(backend), _fitting(backend._bundle(), ray.available_resources()))
+
+
+def require_capacity(backend: RayBackend, n_workers: int) -> int:
+    """Return the capacity once it is enough, as it may become when nodes are still joining."""
+    deadline = time.monotonic() + (0 if is_private() else backend.timeout)
+    while (room := capacity(backend)) < n_workers:
+        if time.monotonic() >= deadline:
+            raise shortage(backend, n_workers)
+        time.sleep(0.2)
+    return room
+
+
+def shortage(backend: RayBackend, n_workers: int) -> RuntimeError:
+    bundle, nodes, room = backend._bundle(), live_nodes().values(), capacity(backend)
+
+    def amounts(resources: dict[str, float]) -> str:
+        return ", ".join(f"{resources.get(name, 0):g} {name}" for name in bundle)
+
+    total = {name: sum(node.get(name, 0) for node in nodes) for name in bundle}
+    if room >= n_workers:
+        cause = f"only {amounts(ray.available_resources())} of its {amounts(total)} are free"
+        remedy = "End the other work, ask for less, or raise timeout to wait longer"
+    else:
+        cause = f"its {len(nodes)} node(s) with {amounts(total)} in all have room for {room}"
+        remedy = "Lower n_workers or the resources per worker"
+        remedy += "" if is_private() else ", add nodes, or raise timeout if they are on their way"
+    return RuntimeError(
+        f"the Ray cluster cannot provide {n_workers} worker(s) with {amounts(bundle)} each: "
+        f"{cause}. {remedy}."
+    )

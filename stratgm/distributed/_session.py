@@ -1,0 +1,177 @@
+"""Which Ray cluster a fit runs on, and the connection to it.
+
+A session that the caller opened is used as it is. Otherwise this process is connected only while
+a fit runs, so the caller's own `ray.init` works at any other time. The private cluster is a
+child process that outlives the connections and ends with this process.
+"""
+
+import atexit
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from urllib.parse import urlsplit
+
+from stratgm.distributed._backend import count_jobs
+from stratgm.distributed._local_cluster import LocalCluster
+
+# Importing Ray and connecting to it set these.
+_SET_BY_RAY = ("RAY_CLIENT_MODE", "PYTHONBREAKPOINT")
+
+_lock = threading.RLock()
+_users = 0
+_connection = ExitStack()
+_private: LocalCluster | None = None
+_on_private = False
+
+
+@contextmanager
+def session(address: str | None, timeout: float) -> Iterator[None]:
+    """Be connected inside the context. It may be nested, and entered by several threads."""
+    global _users
+    with _lock:
+        with _environment({}):
+            import ray
+        if not ray.is_initialized():
+            _connection.enter_context(_connected(address or os.getenv("RAY_ADDRESS"), timeout))
+        elif address is not None:
+            _check_same_cluster(address)
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _connection.close()
+
+
+def is_private() -> bool:
+    """Whether the connection is to the private cluster, which can never grow."""
+    return _on_private
+
+
+def close_private() -> None:
+    global _private
+    with _lock:
+        if _private is not None:
+            _private.close()
+        _private = None
+
+
+atexit.register(close_private)
+
+
+@contextmanager
+def _connected(address: str | None, timeout: float) -> Iterator[None]:
+    import ray
+
+    with ExitStack() as stack:
+        stack.enter_context(_process_settings())
+        if address and address != "local":
+            _check_reachable(address, timeout)
+        else:
+            address = stack.enter_context(_private_access())
+        stack.callback(ray.shutdown)
+        ray.init(address, logging_level=logging.ERROR)
+        yield
+
+
+@contextmanager
+def _private_access() -> Iterator[str]:
+    """Give the private cluster's address, with this process set up to join it on loopback."""
+    global _private, _on_private
+    from ray._private import ray_constants
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+    if _private is None or not _private.is_alive():
+        close_private()
+        _private = LocalCluster(count_jobs(None))
+    # Ray reads the switch for loopback when it is imported, and the token once.
+    tokens, was_enabled = AuthenticationTokenLoader.instance(), ray_constants.ENABLE_RAY_CLUSTER
+    try:
+        with _environment({"RAY_AUTH_TOKEN": _private.token}):
+            tokens.reset_cache()
+            ray_constants.ENABLE_RAY_CLUSTER, _on_private = False, True
+            yield _private.address
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER, _on_private = was_enabled, False
+        tokens.reset_cache()
+
+
+@contextmanager
+def _environment(values: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in (*values, *_SET_BY_RAY)}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _process_settings() -> Iterator[None]:
+    """Undo what connecting does to this process."""
+    logger, handler = logging.getLogger("ray"), signal.getsignal(signal.SIGTERM)
+    level = logger.level
+    try:
+        with _environment({}):
+            yield
+    finally:
+        logger.setLevel(level)
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handler)
+
+
+def _host_and_port(address: str) -> tuple[str, int]:
+    try:
+        parts = urlsplit(address if "://" in address else f"//{address}")
+        if parts.hostname and parts.port:
+            return parts.hostname, parts.port
+    except ValueError:
+        pass
+    raise ValueError(f"address must be 'auto' or 'host:port', not {address!r}")
+
+
+def _check_reachable(address: str, timeout: float) -> None:
+    """Ray itself would try for many minutes."""
+    if address == "auto":
+        return
+    try:
+        socket.create_connection(_host_and_port(address), timeout).close()
+    except OSError as error:
+        raise ConnectionError(
+            f"no Ray cluster answers at {address} ({error}); check the address and the firewall"
+        ) from None
+
+
+def _check_same_cluster(address: str) -> None:
+    import ray
+
+    if not _on_private and (address in ("auto", "local") or "://" in address):
+        return
+    current = ray.get_runtime_context().gcs_address
+    if address not in ("auto", "local"):
+        (host, port), (own_host, own_port) = _host_and_port(address), _host_and_port(current)
+        if port == own_port and (host == own_host or _is_same_host(host, own_host)):
+            return
+    if address != "local":
+        raise ValueError(
+            f"address is {address!r}, but this process is already connected to the Ray cluster "
+            f"at {current}; leave address out, or call ray.shutdown() first"
+        )
+
+
+def _is_same_host(first: str, second: str) -> bool:
+    try:
+        a, b = ({info[4][0] for info in socket.getaddrinfo(h, None)} for h in (first, second))
+    except OSError:
+        return False
+    return bool(a & b or a & {"127.0.0.1", "::1"})
