@@ -5,18 +5,23 @@ from importlib.metadata import version as _version
 from stratgm import distributed, graphs, losses, penalties
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
+from stratgm.forecasting._forecaster import CovarianceForecaster
+from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
 from stratgm.solver._solve import Solution, solve
 
 __version__ = _version("stratgm")
 
 __all__ = [
+    "CovarianceForecaster",
     "IdentificationWarning",
     "Solution",
     "StratifiedCovariance",
     "StratifiedSEM",
+    "WalkForwardResult",
     "distributed",
     "graphs",
     "losses",
     "penalties",
     "solve",
+    "walk_forward",
 ]

@@ -1,0 +1,1 @@
+"""Covariance forecasts for rows in time order. The public names are exported by `stratgm`."""
