@@ -109,6 +109,14 @@ class StratifiedEstimator(BaseEstimator, ABC):
     def _penalties(self, loss: Any) -> list[Any]:
         return [LinkNorm(self.alpha, diagonal=self.penalize_diagonal)]
 
+    def _count_parameters(self, free: float) -> float:
+        """What an information criterion counts, if ``free`` numbers of theta were fitted."""
+        return free
+
+    def _maximizes_likelihood(self) -> bool:
+        """Whether the unpenalised fit has the greatest `_log_likelihood` on its own rows."""
+        return False
+
     def _check_options(self) -> None:
         """Refuse bad options before the data is touched."""
         non_negative("alpha", self.alpha)
@@ -184,6 +192,9 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
 
     def _fit_summary(self, summary: Summary) -> Self:
+        return self._fit_problem(self._problem(summary), summary)
+
+    def _problem(self, summary: Summary) -> Problem:
         counts = summary.statistics["counts"]
         weights = loss_weights(counts, self.weighting)
         coupling = make_coupling(
@@ -191,7 +202,11 @@ class StratifiedEstimator(BaseEstimator, ABC):
         )
         check_determined(coupling, counts)
         loss = self._loss(summary, coupling, weights)
-        problem = Problem(loss, weights, *sort_penalties(self._penalties(loss), loss), coupling)
+        return Problem(loss, weights, *sort_penalties(self._penalties(loss), loss), coupling)
+
+    def _fit_problem(self, problem: Problem, summary: Summary) -> Self:
+        """Model selection calls this with a problem that it has restricted to a topology."""
+        counts, loss = summary.statistics["counts"], problem.loss
         solution = self._solve(problem)
 
         self._set_schema(summary.schema)

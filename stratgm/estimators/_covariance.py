@@ -120,6 +120,9 @@ class StratifiedCovariance(SecondMomentEstimator):
         non_negative("trace", self.trace)
         non_negative("ridge", self.ridge)
 
+    def _maximizes_likelihood(self) -> bool:
+        return True
+
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables * (n_variables + 1) // 2
 
