@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -26,6 +27,7 @@ from stratgm.graphs._labels import unique_labels
 from stratgm.losses._base import Loss
 from stratgm.penalties._couplings import Coupling, make_coupling
 from stratgm.penalties._separable import LinkNorm
+from stratgm.solver._checkpoint import checkpoint_path
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
 from stratgm.solver._solve import Solution, check_determined, run
 
@@ -78,6 +80,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
     backend: str | Backend = "local"
     n_jobs: int | None = None
     verbose: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
 
     _per_vertex: ClassVar[tuple[str, ...]] = ()  # fitted arrays that `at` offers, without the _
     _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "center")
@@ -128,6 +131,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         as_backend(self.backend)
         count_jobs(self.n_jobs)
+        checkpoint_path(self.checkpoint)
 
     def _scaling(self, moments: Moments, schema: Schema) -> Scaling:
         center = getattr(self, "center", "none")
@@ -219,7 +223,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     def _solve(self, problem: Problem) -> Solution:
         options = self.tol, self.max_iter, self._start(problem), self.backend, self.n_jobs
-        return run(problem, *options, self.verbose, keep_state=self.warm_start)
+        return run(problem, *options, self.verbose, self.warm_start, self.checkpoint)
 
     def _start(self, problem: Problem) -> Solution | Array | None:
         previous = getattr(self, "_solution", None) if self.warm_start else None

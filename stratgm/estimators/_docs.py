@@ -34,7 +34,9 @@ backend : "local", "ray" or stratgm.distributed.RayBackend, default "local"
 n_jobs : int, optional
     The number of cores to use; by default all.
 verbose : bool, optional
-    By default long fits show a progress bar in a terminal or notebook."""
+    By default long fits show a progress bar in a terminal or notebook.
+checkpoint : path, optional
+    A file in which the state is saved now and then, and from which the same fit resumes."""
 
 _CENTER = """\
 center : {"auto", "none", "pooled", "stratum"}, default "auto"

@@ -134,6 +134,8 @@ def principal_axes(covariance: Array, packing: Packing) -> Array | None:
     if not variances.min() > 1e-6 * variances.max():
         return None
     values, axes = np.linalg.eigh(packing.unpack(covariance))
+    # Fix the signs, on which a checkpoint's meaning depends, whatever LAPACK chose.
+    axes = axes * np.sign(np.sqrt(np.arange(2, packing.n + 2)) @ axes + 1e-300).conj()
     return axes if values[-1] > 4 * values[0] else None
 
 

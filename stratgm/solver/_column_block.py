@@ -125,6 +125,14 @@ class ColumnBlock:
         for copy, v in zip(self.copies, inputs, strict=True):
             copy.u[:] = copy.scaled(v)
 
+    def loss_copy(self) -> Parcel:
+        """The last result of the loss's prox, which unlike z is in the loss's domain."""
+        return Parcel((self.copies[0].p,))
+
+    def checkpoint(self) -> Parcel:
+        state = self.state()
+        return Parcel((*self.loss_copy().matrices, *state.matrices), state.vectors)
+
     # One iteration
 
     def prox_inputs(self) -> Parcel:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 import warnings
 from collections.abc import Iterable, Mapping
@@ -21,8 +22,10 @@ from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
 from stratgm.penalties._couplings import Coupling, make_coupling
 from stratgm.penalties._separable import SeparablePenalty
-from stratgm.solver._admm import Iteration, begin, iterate
+from stratgm.solver._admm import Iteration
+from stratgm.solver._checkpoint import Checkpoint, checkpoint_path
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
+from stratgm.solver._recovery import iterate_safely
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +72,7 @@ def solve(
     backend: str | Backend = "local",
     n_jobs: int | None = None,
     verbose: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Minimise ``sum(m_k * loss_k) + sum(penalties) + strength * coupling`` over a graph.
 
@@ -95,6 +99,8 @@ def solve(
         The number of cores to use; by default all.
     verbose : bool, optional
         By default long fits show a progress bar in a terminal or notebook.
+    checkpoint : path, optional
+        A file in which the state is saved now and then, and from which the same problem resumes.
 
     Returns
     -------
@@ -112,7 +118,8 @@ def solve(
     )
     if not row_penalties and not link_terms.ridge.all():
         check_determined(problem.coupling, loss.counts)
-    return run(problem, tol, max_iter, start, backend, n_jobs, verbose, keep_state=True)
+    options = tol, max_iter, start, backend, n_jobs, verbose
+    return run(problem, *options, keep_state=True, checkpoint=checkpoint)
 
 
 def run(
@@ -124,9 +131,12 @@ def run(
     n_jobs: int | None,
     verbose: bool | None,
     keep_state: bool,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Solution:
     tol, max_iter = positive("tol", tol), whole_number("max_iter", max_iter)
     first = _as_parcel(start, (len(problem.weights), problem.loss.layout.size))
+    path = checkpoint_path(checkpoint)
+    saver = None if path is None else Checkpoint(path, problem)
     steps: list[Iteration] = []
     seconds = []
     started, place = time.perf_counter(), as_backend(backend)
@@ -134,14 +144,17 @@ def run(
         place._open(problem, place._cores(n_jobs)) as workers,
         Progress("fitting", verbose) as progress,
     ):
-        for step in iterate(workers, problem, begin(workers, problem, first), tol, max_iter):
+
+        def report(step: Iteration) -> None:
             steps.append(step)
             seconds.append(time.perf_counter() - started)
             digits = np.log(np.clip(step.gap, tol, 1.0)) / np.log(min(tol, 0.5))
             progress.update(digits, f"iteration {len(steps)}, gap {step.gap:.0e} of {tol:.0e}")
-        theta = workers.collect("result").matrices[0]
-        state = workers.collect("state") if keep_state else None
 
+        wanted = ["result", "state"] if keep_state else ["result"]
+        results = iterate_safely(workers, problem, first, tol, max_iter, saver, report, wanted)
+
+    step, theta, state = steps[-1], results[0].matrices[0], results[1] if keep_state else None
     if not step.converged:
         warnings.warn(
             f"no convergence in {max_iter} iterations: the objective is within about "

@@ -67,6 +67,16 @@ class VertexBlock:
         upper = upper.sum() + sum(penalty.value(theta).sum() for penalty in self.penalties)
         return Parcel((theta,)), np.array([upper, lower, hidden])
 
+    def witness(self, parcel: Parcel) -> tuple[Parcel, Array]:
+        """Two numbers per vertex by which a checkpoint knows its loss and its penalties."""
+        theta = np.ascontiguousarray(parcel.matrices[0])
+        marks = np.zeros(len(theta))
+        for penalty in self.penalties:
+            nearby = penalty.prox(theta.copy(), np.ones(len(theta)))
+            marks += penalty.value(nearby) + np.einsum("kj,kj->k", nearby, nearby)
+        values = np.where(self.weights > 0, self._loss_values(theta), 0.0)
+        return Parcel((np.column_stack([values, marks]),)), np.zeros(1)
+
     def _loss_values(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):
             values = np.asarray(self.loss.value(theta), dtype=float)

@@ -1,0 +1,111 @@
+"""Saving the state of a fit, and resuming from it if it belongs to the same problem.
+
+The data is recognised by the value of each vertex's loss at the saved parameter. Unlike a hash,
+that holds for any loss, and whatever the order in which the rows were summed.
+"""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stratgm._checks import listing
+from stratgm._typing import Array
+from stratgm.distributed._backend import Parcel, Workers
+from stratgm.distributed._pace import Pace
+from stratgm.solver import _checkpoint_file
+from stratgm.solver._problem import Problem
+
+CHECKPOINT_SECONDS = 10.0
+SAME_VALUE = 1e-7  # relative; far above rounding and the error of an iterative loss
+
+
+def checkpoint_path(checkpoint: Any) -> Path | None:
+    """Check the option before any work is done."""
+    if checkpoint is None:
+        return None
+    if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
+        raise ValueError(f"checkpoint must be the path of a file or None, not {checkpoint!r}")
+    path = Path(checkpoint).expanduser().absolute()
+    if path.is_dir():
+        raise ValueError(f"checkpoint must name a file, but {path} is a folder")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"checkpoint needs a folder that can be written, and {path.parent} is not")
+    return path
+
+
+class Checkpoint:
+    def __init__(self, path: Path, problem: Problem) -> None:
+        self.path, self.problem, self.settings = path, problem, _settings(problem)
+        self.pace = Pace(CHECKPOINT_SECONDS)
+        if saved := self._saved():  # before any worker is started
+            if saved.shape != (len(problem.weights), problem.loss.layout.size):
+                raise self._refusal("the number of vertices or of parameters differs")
+            for name, digest in saved.settings.items():
+                if self.settings.get(name, digest) != digest:
+                    raise self._refusal(_DIFFERENCES[name])
+
+    def _saved(self) -> _checkpoint_file.Saved | None:
+        # An empty file is what `tempfile` leaves for a caller to fill.
+        is_there = self.path.exists() and self.path.stat().st_size
+        return _checkpoint_file.Saved(self.path) if is_there else None
+
+    def load(self, workers: Workers) -> Parcel | None:
+        """The state, or the parameter alone if this release splits the problem in another way."""
+        saved = self._saved()
+        if saved is None:
+            return None
+        workers.distribute("guess", saved.parameter())
+        found, stored = workers.ask("first_guess", "witness").matrices[0], saved.array("witness")
+        slack = SAME_VALUE * self.problem.weights[:, None] + 1e-12
+        differs = ~np.isclose(found, stored, SAME_VALUE, slack, equal_nan=True)
+        if differs[:, 0].any():
+            vertices, labels = np.flatnonzero(differs[:, 0]), self.problem.coupling.graph.labels
+            where = listing((labels[k] for k in vertices), len(vertices))
+            raise self._refusal(f"the data or the loss's options differ at the vertices {where}")
+        if differs.any():
+            raise self._refusal(_DIFFERENCES["penalties"])
+        state = saved.state()
+        return state if self.problem.fits(state) else saved.parameter()
+
+    def save(self, workers: Workers) -> None:
+        with self.pace.timed():
+            witness = workers.ask("loss_copy", "witness").matrices[0]
+            _checkpoint_file.write(self.path, self.settings, witness, workers.pieces("checkpoint"))
+
+    def _refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} belongs to another problem: {difference}. "
+            "Delete it to start afresh, or name another file in checkpoint="
+        )
+
+
+_DIFFERENCES = {
+    "coupling": "the coupling or its strength differs",
+    "graph": "the graph or the strength differs",
+    "weights": "the numbers of samples or the weighting differ",
+    "penalties": "the penalties differ",
+}
+
+
+def _settings(problem: Problem) -> dict[str, str]:
+    """Digests of the terms of the objective. Changing one makes older checkpoints unusable."""
+    coupling, terms, layout = problem.coupling, problem.link_terms, problem.loss.layout
+    options = getattr(coupling, "strength", 0.0), getattr(coupling, "diagonal", True)
+    edges = hashlib.sha256(coupling.graph.edges.astype("<i8").tobytes()).hexdigest()[:16]
+    return {
+        "coupling": f"{type(coupling).__name__.lower()} {_digest(np.array(options))}",
+        "graph": edges + _digest(coupling.graph.weights),
+        "weights": _digest(problem.weights),
+        "penalties": _digest(terms.thresholds, terms.ridge, terms.linear, np.array(layout.norm)),
+    }
+
+
+def _digest(*arrays: Array) -> str:
+    """Of the values to about seven digits, so that rounding does not change it."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update((np.asarray(array, float) + 0.0).astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
