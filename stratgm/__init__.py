@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from stratgm import distributed, graphs, losses, penalties
+from stratgm.estimators._ar import StratifiedAR
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
 from stratgm.forecasting._forecaster import CovarianceForecaster
@@ -15,6 +16,7 @@ __all__ = [
     "CovarianceForecaster",
     "IdentificationWarning",
     "Solution",
+    "StratifiedAR",
     "StratifiedCovariance",
     "StratifiedSEM",
     "WalkForwardResult",

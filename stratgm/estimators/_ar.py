@@ -1,0 +1,177 @@
+"""Graphical models of autoregressive processes: one sparse inverse spectrum per vertex."""
+
+import warnings
+from dataclasses import KW_ONLY
+from typing import Any
+
+import numpy as np
+
+from stratgm._checks import listing, one_of, positive, whole_number
+from stratgm._typing import Array
+from stratgm.estimators._ar_covariances import check_lagged_bounded, lagged_covariances, shrunk
+from stratgm.estimators._ar_separate import solve_separately
+from stratgm.estimators._autoregression import AutoregressiveEstimator
+from stratgm.estimators._base import Summary, estimator_class
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._frequency import FrequencyMethods
+from stratgm.estimators._masks import zeros_mask
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._series import autocovariance_sums, lagged_products
+from stratgm.kernels._lag_packing import inverse_spectrum, lag_packing, peak_coherence
+from stratgm.kernels._spectral_factor import autoregression
+from stratgm.losses._ar._loss import ARLoss
+from stratgm.penalties._couplings import Coupling, Group, Separate
+from stratgm.solver._problem import Problem
+from stratgm.solver._solve import Solution
+
+NORMS: dict[Any, float] = {"inf": np.inf, np.inf: np.inf, 2: 2.0, 1: 1.0}
+DEFAULT_FREQS = 256
+
+
+@shared_docs
+@estimator_class
+class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
+    """An autoregressive process per vertex with a sparse inverse spectrum, after Songsiri.
+
+    The inverse spectrum is ``Y_0 + sum(Y_l exp(-i l w) + Y_l' exp(i l w)) / 2``. Variables i and
+    j are independent given all the others, at all times, where ``Y[:, i, j]`` and ``Y[:, j, i]``
+    are zero; those entries form a link. With C the covariance of ``lags + 1`` successive rows,
+    the loss is the least ``tr(C X) - log det X_00`` over the positive semidefinite X whose block
+    diagonals sum to Y. If that X has rank n, it is twice the negative log-likelihood per row, up
+    to a constant.
+
+    Parameters
+    ----------
+    {parameters}
+    {center}
+    lags : int, default 1
+        The order p. With 0 the model is static.
+    method : {"ml", "maxent"}, default "ml"
+        Conditional maximum likelihood, or maximum entropy. The second is biased on short
+        recordings, but its relaxation is always exact and its models are always stable.
+    norm : {"inf", 2, 1}, default "inf"
+        The norm of a link, in ``alpha``'s penalty and in the fused coupling.
+    zeros : Boolean array of shape (n, n), or list of pairs of variables, optional
+        Pairs known to be conditionally independent.
+    sampling_rate : float, default 1
+        Rows per second, for the frequencies of `spectrum` and the coherences.
+
+    Attributes
+    ----------
+    inverse_spectrum_coef_ : ndarray of shape (K, lags + 1, n, n)
+        Y. The weights of the network are the peaks of the partial coherences.
+    coef_ : ndarray of shape (K, lags, n, n)
+        ``coef_[k, l, i, j]`` is the effect of variable j at lag l + 1 on variable i.
+    noise_covariance_ : ndarray of shape (K, n, n)
+    mean_ : ndarray of shape (K, n)
+    exact_ : Boolean ndarray of shape (K,)
+        Whether the relaxation was exact, with X of rank n. Where it was not, the fit warns, and
+        the coefficients are those of the stable model with the inverse spectrum Y.
+    duality_gap_ : float
+        A proven bound on how far ``objective_`` is above the optimum; NaN if vertices are coupled.
+    stable_, spectral_radius_ : ndarray of shape (K,)
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stratgm import StratifiedAR
+    >>> X = np.random.default_rng(0).normal(size=(500, 3))
+    >>> X[1:, 1] += 0.8 * X[:-1, 0]
+    >>> model = StratifiedAR(lags=1, alpha=0.5).fit(X)
+    >>> list(model.network().edges), bool(model.exact_[0])
+    ([(0, 1)], True)
+    """
+
+    _: KW_ONLY
+    lags: int = 1
+    method: str = "ml"
+    norm: str | float = "inf"
+    zeros: Any = None
+    sampling_rate: float = 1.0
+
+    _per_vertex = (
+        "inverse_spectrum_coef",
+        "coef",
+        "noise_covariance",
+        "mean",
+        "exact",
+        "stable",
+        "spectral_radius",
+    )
+    _summary_options = (*AutoregressiveEstimator._summary_options, "lags", "method")
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        whole_number("lags", self.lags, 0)
+        one_of("method", self.method, ("ml", "maxent"))
+        if not isinstance(self.norm, str | int | float | np.number) or self.norm not in NORMS:
+            raise ValueError(f"norm must be 'inf', 2 or 1, not {self.norm!r}")
+        positive("sampling_rate", self.sampling_rate)
+
+    def _lead_in(self) -> int:
+        return self.lags
+
+    def _parameter_size(self, n_variables: int) -> int:
+        return n_variables * (n_variables + 1) // 2 + self.lags * n_variables**2
+
+    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        if self.method == "maxent":
+            sums = autocovariance_sums(rows, self.lags, n_vertices)
+            return {"counts": rows.counts(n_vertices), "autocovariances": sums}
+        counts, products = lagged_products(rows, self.lags, n_vertices)
+        return {"counts": counts, "products": products}
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> ARLoss:
+        counts, variables = summary.statistics["counts"], summary.schema.variables
+        packing = lag_packing(len(variables), int(self.lags))
+        C = lagged_covariances(summary.statistics, packing)
+        zeros = zeros_mask(self.zeros, variables, directed=False)
+        own = self.alpha * self.penalize_diagonal
+        between = self.alpha + (coupling.strength if isinstance(coupling, Group) else 0.0)
+        if not own:
+            check_lagged_bounded(C, counts, packing, coupling, variables, between > 0, zeros)
+        share = len(weights) / weights.sum()
+        pooled = np.tensordot(weights / weights.sum(), C, 1)
+        typical = shrunk(pooled, packing, share * between, share * own)
+        return ARLoss(C, counts, packing, NORMS[self.norm], typical, zeros)
+
+    def _solve(self, problem: Problem) -> Solution:
+        if type(problem.coupling) is not Separate:
+            self.duality_gap_, self._factors = np.nan, None
+            return super()._solve(problem)
+        start = self._start(problem)
+        solution = solve_separately(problem, self.tol, self.max_iter, start, self.verbose)
+        self.duality_gap_, self._factors = solution.duality_gap, (solution.factors, solution.exact)
+        return solution
+
+    def _set_parameters(self, theta: Array, loss: ARLoss, summary: Summary) -> None:
+        packing, scale = loss.packing, summary.scaling.scale
+        factors, self.exact_ = self.__dict__.pop("_factors", None) or loss.factors(theta)
+        coef, self.noise_covariance_ = autoregression(
+            factors / (loss.deviations * np.tile(scale, packing.lags + 1))
+        )
+        shape = len(theta), packing.n, packing.lags, packing.n
+        self.coef_ = np.ascontiguousarray(coef.reshape(shape).swapaxes(1, 2))
+        self.inverse_spectrum_coef_ = packing.unpack(theta) / np.outer(scale, scale)
+        self.mean_ = summary.scaling.means
+        if self.converged_ and len(loose := np.flatnonzero(~self.exact_)):
+            labels = listing((self.vertices_[k] for k in loose), len(loose))
+            warnings.warn(
+                f"the relaxation is not exact{f' at vertex {labels}' * (len(theta) > 1)}: the "
+                f"optimal X has a rank above {packing.n}, so the fitted model may not be the most "
+                "likely one with its links. Use longer recordings, fewer lags, or method='maxent'.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _inverse_spectrum(self, n_freqs: int | None) -> tuple[Array, Array]:
+        count = DEFAULT_FREQS if n_freqs is None else whole_number("n_freqs", n_freqs)
+        cycles = np.arange(count // 2 + 1) / count
+        return cycles, inverse_spectrum(self.inverse_spectrum_coef_, 2 * np.pi * cycles)
+
+    def _link_weights(self, vertices: slice) -> Array:
+        return peak_coherence(self.inverse_spectrum_coef_[vertices], DEFAULT_FREQS)
+
+    def _link_coefficients(self, index: int) -> Array:
+        return self.inverse_spectrum_coef_[index]

@@ -1,0 +1,75 @@
+"""Spectral factorisation of trigonometric matrix polynomials, and the Stein equation."""
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.kernels._lag_packing import LagPacking
+from stratgm.kernels._schur import gram, inverse_root
+
+# Each step doubles the horizon, so these reach roots within rounding of the unit circle.
+MOST_DOUBLINGS = 60
+
+
+def spectral_factor(packing: LagPacking, y: Array) -> Array:
+    """The stable ``B = [B_0 ... B_p]`` with ``D(B'B) = y``, shape (K, n, n (p + 1)).
+
+    B_0 is lower triangular. A row is NaN where the polynomial is not positive definite.
+
+    The polynomial is the symbol of an infinite banded matrix, whose Cholesky factor's rows tend
+    to B. In blocks of p lags that matrix is tridiagonal, with Q on the diagonal and A above it,
+    and cyclic reduction finds the limit of ``S = Q - A' inv(S) A`` quadratically.
+    """
+    n, width = packing.n, packing.order - packing.n
+    band = packing.toeplitz(np.where(packing.lag > 0, 0.5, 1.0) * y)
+    top = band[:, :n].copy()  # becomes B_0' B
+    if width:
+        A = np.zeros((len(y), width, width))
+        for first in range(0, width, n):
+            A[:, first : first + n, : first + n] = band[:, :n, width - first :]
+        Q, live = band[:, :width, :width], np.arange(len(y))
+        for _ in range(MOST_DOUBLINGS):
+            root, _ = inverse_root(Q, width)
+            right = root @ A
+            top[live, :, :width] -= right[:, :, :n].swapaxes(1, 2) @ right
+            left = root @ A.swapaxes(1, 2)
+            A = left.swapaxes(1, 2) @ right
+            # The next correction is about A' inv(Q) A.
+            sizes = np.einsum("kij,kij->k", A, A) * np.einsum("kij,kij->k", root, root)
+            going = sizes > 1e-16 * top[live, :, :n].trace(axis1=1, axis2=2) / n
+            if not going.any():
+                break
+            Q = Q - gram(right) - gram(left)
+            if not going.all():
+                Q, A, live = Q[going], A[going], live[going]
+    return leading_factor(top)
+
+
+def leading_factor(top: Array) -> Array:
+    """B from the first block row ``B_0' B`` of a matrix; NaN where it has none."""
+    n = top.shape[1]
+    return inverse_root(top[:, :, :n], n)[0] @ top
+
+
+def factor_log_det(factor: Array) -> Array:
+    """``log det(B_0' B_0)`` for a triangular B_0."""
+    return 2 * np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
+
+
+def autoregression(factor: Array) -> tuple[Array, Array]:
+    """The coefficients (K, n, n p) and noise covariance of ``B x = white noise``."""
+    n = factor.shape[1]
+    inverse = np.linalg.inv(factor[:, :, :n])
+    return 0.0 - inverse @ factor[:, :, n:], inverse @ inverse.swapaxes(1, 2)
+
+
+def stein(F: Array, Q: Array) -> Array:
+    """The U with ``U = F U F' + Q`` for stable F, by doubling."""
+    U, live = Q.copy(), np.arange(len(Q))
+    for _ in range(MOST_DOUBLINGS):
+        going = np.einsum("kij,kij->k", F, F) > 1e-16
+        F, live = F[going], live[going]
+        if not len(live):
+            break
+        U[live] += F @ U[live] @ F.swapaxes(1, 2)
+        F = F @ F
+    return U

@@ -1,0 +1,190 @@
+"""The fit of one vertex that is coupled to no other, with a duality gap."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.kernels._lag_packing import LagPacking
+from stratgm.kernels._schur import gram
+from stratgm.kernels._spectral_factor import spectral_factor
+from stratgm.losses._ar import _newton
+from stratgm.losses._ar._dual import ONE, LinkPenalty, dual_point, interior, primal_point
+from stratgm.losses._ar._gradient import projected_gradient
+from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near, lift_into_cone
+from stratgm.losses._ar._splitting import Splitting
+
+FIRST_STEP, LARGEST_STEP, STEP_FACTOR = 10.0, 1e12, 10.0  # of the proximal point method
+DIVERGED = 1e13  # the size of y, in variables of variance about 1
+
+
+class UnboundedError(ArithmeticError):
+    """The iterates grow without end."""
+
+
+class DirectFit:
+    """Minimises ``loss(y) + penalty(y)``, keeping the best feasible points of both problems.
+
+    Attributes
+    ----------
+    y, objective
+        The best point, of shape (1, d) and with exact zeros, and a feasible X's objective there.
+    z, bound
+        The best dual point, and its objective.
+    """
+
+    def __init__(
+        self, packing: LagPacking, C: Array, penalty: LinkPenalty, tol: float, offset: float
+    ) -> None:
+        """C has shape (1, order, order). Gaps are relative to the objective plus ``offset``."""
+        self.packing, self.C, self.penalty = packing, C, penalty
+        self.tol, self.offset = tol, offset
+        self.y, self.z = np.zeros((2, 1, packing.size))
+        self.objective, self.bound = np.inf, -np.inf
+        self._factor: Array | None = None  # of the best X, if it is a stable one's product
+        self._X = C
+        self._pending: tuple[Array, Array] | None = None  # the last y and X, if not measured
+
+    @property
+    def gap(self) -> float:
+        return max(self.objective - self.bound, 0.0)
+
+    @property
+    def size(self) -> float:
+        known = self.bound if np.isfinite(self.bound) else self.objective
+        return max(1.0, abs(known + self.offset)) if np.isfinite(known) else 1.0
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= self.tol * self.size
+
+    def run(self, z: Array | None, max_iter: int) -> Iterator[tuple[float, float, float]]:
+        """Yield each iteration's residual, objective and gap; the last one's are measured."""
+        for count, (residual, forecast) in enumerate(islice(self._iterations(z), max_iter), 1):
+            if count == max_iter and self._pending is not None:
+                self._measure_last(*self._pending)
+            if self._pending is None or self.converged:
+                yield residual, self.objective, self.gap
+            else:
+                yield residual, np.nan, forecast
+            if self.converged:
+                return
+
+    def model(self) -> tuple[Array, bool]:
+        """A factor B of y, and whether ``B'B`` is optimal."""
+        if self._factor is not None and self.converged:
+            return self._factor, True
+        stable = spectral_factor(self.packing, self.y)
+        excess = factor_value(self.C, stable) + self.penalty.value(self.y) - self.objective
+        factor, exact = factor_of(self._X, stable, excess)
+        return factor, bool(exact[0])
+
+    def _iterations(self, warm: Array | None) -> Iterator[tuple[float, float]]:
+        packing = self.packing
+        start = self._start(warm)
+        budget = _newton.rival_budget(packing, 40) if _newton.suits(packing) else None
+        yield from islice(self._gradient_steps(start), budget)
+        # A point that has jammed against the boundary is a poor start.
+        z = interior(packing, self.C, start)
+        factor = dual_point(packing, self.C, z)[1]
+        if _newton.suits(packing):
+            yield from self._proximal_steps(primal_point(packing, factor), z)
+        else:
+            yield from self._splitting_steps(factor)
+
+    def _start(self, warm: Array | None) -> Array:
+        """A dual point that moves C towards its diagonal links; feasible if one is found."""
+        packing, C = self.packing, self.C
+        cold = -packing.sums(C) / packing.block_counts
+        guesses = [] if warm is None else [warm, (warm + self.penalty.project(cold)) / 2, warm / 2]
+        for guess in (*guesses, *(cold / 8.0**k for k in range(4))):
+            z = self.penalty.project(guess)
+            if np.isfinite(dual_point(packing, C, z)[0][0]):
+                return z
+        return np.zeros_like(cold)
+
+    def _gradient_steps(self, z: Array) -> Iterator[tuple[float, float]]:
+        gap_per_square = 2.0
+        for point in projected_gradient(self.packing, self.C, self.penalty, z):
+            if point.bound > self.bound:
+                self.z, self.bound = point.z, point.bound
+            forecast = point.slack + gap_per_square * point.square
+            self._pending = point.candidate, point.factor
+            if forecast <= self.tol * self.size:
+                gap = self._measure_stable(point.candidate) - point.bound
+                if not self.converged and gap > 30 * forecast:  # the optimum may be unstable
+                    self._measure(point.candidate, gram(point.factor))
+                if point.square > 0:
+                    found = 1.5 * (gap - point.slack) / point.square
+                    gap_per_square = np.clip(found, gap_per_square, 100 * gap_per_square)
+            yield np.sqrt(point.square), forecast
+
+    def _proximal_steps(self, y: Array, z: Array) -> Iterator[tuple[float, float]]:
+        """The proximal point method with growing steps, each solved by Newton's method."""
+        packing, penalty = self.packing, self.penalty
+        step, barrier = FIRST_STEP * ONE, _newton.COLD_BARRIER * ONE
+        goal = 1e-3
+        while True:
+            # Half of the gap is for the barrier, which also keeps both points strictly feasible.
+            last = max(goal, min(self.tol, 1e-8) * self.size / (4 * packing.order))
+            z, X, barrier = _newton.newton(packing, self.C, ONE, y, step, z, barrier, last, penalty)
+            previous, y = y, penalty.prox(y + step * z, step[0])
+            _refuse_divergence(y)
+            self._offer_dual(penalty.project(z))
+            self._measure(y, X)
+            yield float(np.linalg.norm(y - previous) / step[0]), self.gap
+            step, goal = np.minimum(STEP_FACTOR * step, LARGEST_STEP), goal / 100
+
+    def _splitting_steps(self, factor: Array) -> Iterator[tuple[float, float]]:
+        packing, X = self.packing, gram(factor)
+        splitting = Splitting(packing, self.C[0], True, packing.sums(X), X[0])
+        gap_per_residual, count, due = 1.0, 0, 20
+        while True:
+            splitting.advance(self.penalty.prox)
+            count += 1
+            self._pending = splitting.y, splitting.X[None]
+            forecast = gap_per_residual * splitting.residual * self.size
+            if count >= due and (forecast <= self.tol * self.size or count >= 1.5 * due):
+                _refuse_divergence(splitting.y)
+                self._offer_dual(splitting.z)
+                self._measure(splitting.y, splitting.X[None])
+                # Solving with a slightly smaller C leaves the dual point room to be feasible.
+                margin = max(self.tol, 1e-12) * self.size / (3 * splitting.X.trace())
+                splitting.C = self.C[0] - min(margin, 1e-4) * np.eye(packing.order)
+                found = self.gap / self.size / max(splitting.residual, 1e-300)
+                gap_per_residual, due = min(found, 3 * gap_per_residual), count + 10
+            yield splitting.residual, forecast
+
+    def _offer_dual(self, z: Array) -> None:
+        bound = -dual_point(self.packing, self.C, z)[0][0]
+        if bound > self.bound:
+            self.z, self.bound = z, bound
+
+    def _measure_stable(self, y: Array) -> float:
+        """Offer y with the X of its stable factor, and return their objective."""
+        factor, self._pending = spectral_factor(self.packing, y), None
+        objective = factor_value(self.C, factor)[0] + self.penalty.value(y)
+        if objective < self.objective:
+            self.y, self.objective, self._factor = y, objective, factor
+        return np.inf if np.isnan(objective) else objective
+
+    def _measure(self, y: Array, X: Array) -> None:
+        """Offer y with a feasible X near the given one."""
+        n, self._pending = self.packing.n, None
+        X, y = feasible_near(self.packing, X, y)
+        sign, log_det = np.linalg.slogdet(X[0, :n, :n])
+        objective = np.vdot(self.C, X) - log_det + self.penalty.value(y)
+        if sign > 0 and objective < self.objective:
+            self.y, self.objective, self._factor, self._X = y, objective, None, X
+
+    def _measure_last(self, y: Array, matrix: Array) -> None:
+        """Make the most of a run that has been cut short. ``matrix`` is X or a factor of it."""
+        X = matrix if matrix.shape[1] == self.packing.order else gram(matrix)
+        self._measure(y, X)
+        self._measure_stable(y + lift_into_cone(self.packing, y) * self.packing.identity)
+
+
+def _refuse_divergence(y: Array) -> None:
+    if not np.abs(y).max() < DIVERGED:
+        raise UnboundedError
