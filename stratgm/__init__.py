@@ -2,10 +2,12 @@
 
 from importlib.metadata import version as _version
 
-from stratgm import distributed, graphs, losses, penalties
+from stratgm import datasets, distributed, graphs, losses, metrics, penalties
 from stratgm.estimators._ar import StratifiedAR
 from stratgm.estimators._covariance import StratifiedCovariance
+from stratgm.estimators._granger import StratifiedGranger
 from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
+from stratgm.estimators._spectral import StratifiedSpectral
 from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
 from stratgm.solver._solve import Solution, solve
@@ -18,11 +20,15 @@ __all__ = [
     "Solution",
     "StratifiedAR",
     "StratifiedCovariance",
+    "StratifiedGranger",
     "StratifiedSEM",
+    "StratifiedSpectral",
     "WalkForwardResult",
+    "datasets",
     "distributed",
     "graphs",
     "losses",
+    "metrics",
     "penalties",
     "solve",
     "walk_forward",

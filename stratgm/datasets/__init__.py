@@ -1,3 +1,11 @@
 """Random ground-truth models with known networks, and recordings drawn from them."""
 
-__all__: list[str] = []
+from stratgm.datasets._granger import GrangerTruth, make_granger
+from stratgm.datasets._star import SpectralTruth, make_star
+
+__all__ = [
+    "GrangerTruth",
+    "SpectralTruth",
+    "make_granger",
+    "make_star",
+]

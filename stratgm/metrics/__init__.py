@@ -1,3 +1,12 @@
 """How well a fitted model recovers a known one."""
 
-__all__: list[str] = []
+from stratgm.metrics._roc import RocCurve, roc_curve, roc_path
+from stratgm.metrics._topology import TopologyScores, topology_scores
+
+__all__ = [
+    "RocCurve",
+    "TopologyScores",
+    "roc_curve",
+    "roc_path",
+    "topology_scores",
+]

@@ -13,6 +13,8 @@ LABELS = ["a", "b", "c", "d"]
 
 MODELS = {
     "covariance": (stratgm.StratifiedCovariance, {"alpha": 0.05}, None),
+    "granger": (stratgm.StratifiedGranger, {"alpha": 0.05, "lags": 2}, None),
+    "spectral": (stratgm.StratifiedSpectral, {"alpha": 0.05}, None),
     "sem": (stratgm.StratifiedSEM, {"alpha": 0.05, "zeros": ~np.tri(4, dtype=bool)}, None),
 }
 

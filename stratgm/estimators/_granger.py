@@ -1,0 +1,228 @@
+"""Stratified Granger networks: one vector autoregression per vertex."""
+
+import copy
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from stratgm._checks import one_of
+from stratgm._typing import Array
+from stratgm.estimators._alpha_max import fit_without_links, weights_and_coupling
+from stratgm.estimators._base import Summary, estimator_class
+from stratgm.estimators._design import Design
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._exogenous import ExogenousEstimator
+from stratgm.estimators._least_squares import check_unique, noise_covariances, refit
+from stratgm.estimators._masks import zeros_mask
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._series import lagged_products, predicted_rows
+from stratgm.kernels._groups import grouped_sums
+from stratgm.losses._granger import GrangerLoss, diagonal_fit, least_squares
+from stratgm.penalties._couplings import Coupling, Group, Separate
+from stratgm.penalties._emptying import least_alpha
+from stratgm.solver._problem import loss_weights
+
+
+@shared_docs
+@estimator_class
+class StratifiedGranger(ExogenousEstimator):
+    """A sparse vector autoregression per vertex, after Songsiri's group fused lasso.
+
+    The model is ``x(t) = intercept + sum(coef[l] @ x(t - 1 - l)) + noise``, plus
+    ``sum(exog_coef[l] @ u(t - l))`` if there are inputs u. A vertex's loss is half its mean
+    squared prediction error. The link from j to i is ``coef[:, i, j]``, with the Euclidean norm,
+    and j Granger-causes i if it is not zero. The default coupling is "fused", without the diagonal.
+
+    Parameters
+    ----------
+    {parameters}
+    {center}
+    lags : int, default 1
+    zeros : Boolean array of shape (n, n), or list of (source, target) pairs, optional
+        Links held at zero; entry [i, j] is the link from j to i.
+    exog : column name or position, or a list of them, optional
+        Columns of X that are inputs: they drive the variables and are not predicted. Penalties
+        treat their coefficients as diagonal links.
+    exog_lags : int, default 0
+        How many past values of the inputs are used besides the present one.
+    fit_intercept : bool, default False
+        Whether each vertex has a free constant, beyond the mean that ``center`` removes.
+    noise : {"auto", "stratum", "pooled", "diagonal"}, default "auto"
+        The noise covariance is that of the vertex's residuals, that of all residuals, or the
+        diagonal of the first. "auto" takes the first that rests on 2 n rows and is not singular,
+        and else the diagonal of the pooled one. Empty vertices use all residuals.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (K, lags, n, n)
+        [k, l, i, j] is the effect of variable j at lag l + 1 on variable i. The weights of the
+        network are the links' norms in standardised units.
+    exog_coef_ : ndarray of shape (K, exog_lags + 1, n, m)
+    exog_variables_ : list of m column names or positions
+    intercept_, mean_ : ndarray of shape (K, n)
+    noise_covariance_ : ndarray of shape (K, n, n)
+    spectral_radius_, stable_ : ndarray of shape (K,)
+    {attributes}
+
+    Examples
+    --------
+    >>> from stratgm import StratifiedGranger, datasets
+    >>> truth = datasets.make_granger(5, lags=2, n_vertices=3, random_state=0)
+    >>> X, strata = truth.sample(200, random_state=0)
+    >>> model = StratifiedGranger(lags=2, alpha=0.1, strength=0.05).fit(X, strata=strata)
+    >>> model.coef_.shape, model.forecast(X[-2:], 4, label=2).shape
+    ((3, 2, 5, 5), (4, 5))
+    """
+
+    _: KW_ONLY
+    coupling: str | None = "fused"
+    fuse_diagonal: bool = False
+    zeros: Any = None
+    fit_intercept: bool = False
+    noise: str = "auto"
+
+    _is_directed = True
+    _per_vertex = (
+        "coef",
+        "exog_coef",
+        "intercept",
+        "mean",
+        "noise_covariance",
+        "spectral_radius",
+        "stable",
+    )
+    _summary_options = (*ExogenousEstimator._summary_options, "lags", "exog", "exog_lags")
+
+    def alpha_max(
+        self, X: Any, y: Any = None, *, strata: Any = None, series: Any = None, time: Any = None
+    ) -> float:
+        """The least ``alpha`` at which no vertex has a link, given the other options.
+
+        The arguments are those of `fit`, and the model is not changed. It is an upper bound in
+        two cases: with the network coupling if equal vertices form a cycle, and with
+        ``penalize_diagonal``, where it is the least that makes all coefficients zero.
+        """
+        self._check_options()
+        read = self._read_training(X, strata=strata, series=series, time=time)
+        return self._alpha_max(self._summarize(*read))
+
+    def refit(self, *, threshold: float = 0.0, keep_fused: bool = False) -> Self:
+        """A copy whose selected links are fitted by least squares, without shrinkage.
+
+        It needs no data, since the model keeps the sums of products. Its ``objective_`` is the
+        weighted loss alone. Coefficients that no data bears on keep their values.
+
+        Parameters
+        ----------
+        threshold : float, default 0
+            Each vertex keeps its own links of ``topology(threshold=threshold)``.
+        keep_fused : bool, default False
+            Whether links that neighbours share exactly stay shared. Otherwise each vertex is
+            fitted to its own rows alone.
+        """
+        check_is_fitted(self)
+        design = self._design
+        loss = self._regression(design, self._sums, None)
+        A = design.join(self.coef_, self.exog_coef_) / design.units(self.scale_)
+        selected = np.logical_or.reduceat(A != 0, np.cumsum(design.sizes) - design.sizes, axis=2)
+        n = len(self.variables_)
+        selected[:, :, :n] &= self.topology(threshold=threshold) | np.eye(n, dtype=bool)
+        weights = loss_weights(self.counts_, self.weighting)
+        theta = refit(loss, A, selected, weights, self.graph_, keep_fused, self.variables_)
+
+        model = copy.copy(self)
+        model._set_coefficients(theta, design)
+        model.objective_, model._solution = float(weights @ loss.value(theta)), None
+        return model
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        one_of("noise", self.noise, ("auto", "stratum", "pooled", "diagonal"))
+        one_of("fit_intercept", self.fit_intercept, (False, True))
+
+    def _parameter_size(self, n_variables: int) -> int:
+        return self.lags * n_variables**2
+
+    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        depth = self._lead_in()
+        counts, products = lagged_products(rows, depth, n_vertices)
+        index = predicted_rows(rows, depth)
+        vertex = rows.vertex[index]
+        sums = [grouped_sums(rows.X[index - lag], vertex, n_vertices) for lag in range(depth + 1)]
+        return {"counts": counts, "products": products, "sums": np.hstack(sums)}
+
+    def _moments(self, statistics: dict[str, Any]) -> tuple[Array, Array]:
+        """The point that the lagged rows are regressed about, and their second moments about it."""
+        counts = np.maximum(statistics["counts"], 1.0)[:, None]
+        centres = statistics["sums"] / counts * self.fit_intercept
+        moments = statistics["products"] / counts[:, :, None]
+        if self.fit_intercept:
+            moments -= centres[:, :, None] * centres[:, None, :]
+        return centres, moments
+
+    def _regression(
+        self, design: Design, statistics: dict[str, Any], zeros: Array | None
+    ) -> GrangerLoss:
+        n = len(design.targets)
+        held = np.zeros((n, len(design.sizes)), bool)
+        held[:, :n] = False if zeros is None else zeros
+        regression = design.regression(self._moments(statistics)[1])
+        return GrangerLoss(*regression, statistics["counts"], design.sizes, held)
+
+    def _plain_loss(self, summary: Summary) -> GrangerLoss:
+        design = self._design_for(summary.schema)
+        variables = [summary.schema.variables[j] for j in design.targets]
+        zeros = zeros_mask(self.zeros, variables, directed=True)
+        return self._regression(design, summary.statistics, zeros)
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GrangerLoss:
+        loss = self._plain_loss(summary)
+        if self.alpha or isinstance(coupling, Group):
+            loss.first_guess = diagonal_fit(loss)
+            return loss
+        check_unique(loss, coupling)
+        gram, cross = loss.gram, loss.cross
+        if not isinstance(coupling, Separate):
+            gram, cross = np.tensordot(weights, gram, 1), np.tensordot(weights, cross, 1)
+        loss.first_guess[:] = least_squares(gram, cross).reshape(-1, loss.layout.size)
+        return loss
+
+    def _alpha_max(self, summary: Summary) -> float:
+        weights, coupling = weights_and_coupling(self, summary)
+        loss = self._plain_loss(summary)
+        links = self.penalize_diagonal | ~loss.layout.diagonal
+        if not self.penalize_diagonal:
+            loss.first_guess = diagonal_fit(loss)
+        theta = loss.first_guess
+        if not self.penalize_diagonal and coupling.ties(diagonal=True).max() + 1 < len(weights):
+            theta = fit_without_links(self, loss, weights, coupling)
+        gradient = weights[:, None] * loss.gradient(theta)
+        return least_alpha(gradient, theta, loss.layout, links, coupling)
+
+    def _set_parameters(self, theta: Array, loss: GrangerLoss, summary: Summary) -> None:
+        self._sums, self._means = summary.statistics, summary.scaling.means
+        self._set_coefficients(theta, self._design_for(summary.schema))
+
+    def _set_coefficients(self, theta: Array, design: Design) -> None:
+        A = theta.reshape(len(theta), len(design.targets), -1)
+        scale = self.scale_[design.targets]
+        centres, moments = self._moments(self._sums)
+        filters = design.filters(A)
+        residual = filters @ moments @ filters.transpose(0, 2, 1)
+        residual = (residual + residual.transpose(0, 2, 1)) / 2
+        noise = noise_covariances(residual, self.counts_, self.noise)
+        self.noise_covariance_ = noise * np.outer(scale, scale)
+        self.coef_, self.exog_coef_ = design.split(A * design.units(self.scale_))
+        self.mean_ = self._means[:, design.targets]
+        self._offset = np.einsum("kih,kh->ki", filters, centres) * scale
+        levels = np.tile(self._means / self.scale_, design.depth + 1)
+        self.intercept_ = self._offset + np.einsum("kih,kh->ki", filters, levels) * scale
+
+    def _link_weights(self, vertices: slice) -> Array:
+        scale = self.scale_[self._design.targets]
+        return np.linalg.norm(self.coef_[vertices] * (scale / scale[:, None]), axis=1)
+
+    def _link_coefficients(self, index: int) -> Array:
+        return self.coef_[index]

@@ -1,0 +1,295 @@
+"""Stratified graphical models of time series, from nonparametric spectra."""
+
+import copy
+from dataclasses import KW_ONLY, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from stratgm._checks import one_of, positive, whole_number
+from stratgm._typing import Array
+from stratgm.estimators import _periodograms
+from stratgm.estimators._alpha_max import fit_without_links, weights_and_coupling
+from stratgm.estimators._base import Summary, estimator_class
+from stratgm.estimators._boundedness import check_bounded
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._frequency import FrequencyMethods, coherence, select_band
+from stratgm.estimators._masks import zeros_mask
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._series import SeriesEstimator, autocovariance_sums
+from stratgm.losses._spectral import SpectralLoss, SpectrumPacking, pooled_guess
+from stratgm.penalties._couplings import Coupling, Group, Network
+from stratgm.penalties._emptying import least_alpha
+
+MULTITAPER_FREQS = 16
+INDEFINITE = 1e-10  # a negative eigenvalue, relative to the variances, that is not rounding
+
+
+@shared_docs
+@estimator_class
+class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
+    """A sparse inverse spectrum per vertex: the graphical lasso of Jung, Hannak and Görtz.
+
+    With S[f] an estimate of the spectrum at the frequency f / F, the loss is the mean over f of
+    ``tr(S[f] theta[f]) - log det theta[f]``. A link is one entry of theta at all frequencies, and
+    its norm is its root mean square. Where it is zero, two series are independent given all others.
+
+    Parameters
+    ----------
+    {parameters}
+    {center}
+    method : {"blackman-tukey", "multitaper"}, default "blackman-tukey"
+    window : str, tuple or array, default "parzen"
+        The weights w[0 ... M] of the lags, or a window as ``scipy.signal.get_window`` names it.
+        "parzen", "bartlett" and "bohman" never make the estimate indefinite.
+    max_lag : int, optional
+        M for a named window; more lags resolve finer detail with more noise. By default twice
+        the fourth root of the rows per vertex, and at most 32 or half a typical recording.
+    bandwidth : float, optional
+        The full width in Hz over which the multitaper method averages; by default the spacing
+        of the frequencies.
+    n_freqs : int, optional
+        F. By default 2 M; for the multitaper method, one per bandwidth, or else 16.
+    bound : float, optional
+        An upper bound on the eigenvalues of theta[f], in standardised units.
+    sampling_rate : float, default 1
+        In Hz.
+    zeros : Boolean array of shape (n, n), or list of pairs of variables, optional
+        Links held at zero.
+
+    Attributes
+    ----------
+    precision_ : complex ndarray of shape (K, F, n, n)
+        The inverse of the spectrum per cycle per sample, whatever the sampling rate. The weights
+        of the network are the root mean squares of the partial coherences.
+    link_norms_ : ndarray of shape (K, n, n)
+        The root mean square of each entry of ``precision_``.
+    frequencies_ : ndarray of shape (F,)
+        In Hz. Those above half the sampling rate stand for negative ones.
+    window_ : ndarray of shape (M + 1,), or None for the multitaper method
+    mean_ : ndarray of shape (K, n)
+    {attributes}
+
+    Examples
+    --------
+    >>> from stratgm import StratifiedSpectral, datasets
+    >>> X, _ = datasets.make_star(6, n_links=2, link=0.2).sample(2000, random_state=0)
+    >>> model = StratifiedSpectral(alpha=0.2, sampling_rate=100).fit(X)
+    >>> sorted(model.network().edges)
+    [(0, 1), (0, 2)]
+    >>> frequencies, coherence = model.partial_coherence(band=(8, 12))
+    """
+
+    _: KW_ONLY
+    method: str = "blackman-tukey"
+    window: Any = "parzen"
+    max_lag: int | None = None
+    bandwidth: float | None = None
+    n_freqs: int | None = None
+    bound: float | None = None
+    sampling_rate: float = 1.0
+    zeros: Any = None
+
+    _per_vertex = ("precision", "link_norms", "mean")
+    _summary_options = (
+        *SeriesEstimator._summary_options,
+        *("method", "window", "max_lag", "bandwidth", "n_freqs", "sampling_rate"),
+    )
+
+    @property
+    def frequencies_(self) -> Array:
+        check_is_fitted(self)
+        n_freqs = self.precision_.shape[1]
+        return np.arange(n_freqs) / n_freqs * self.sampling_rate
+
+    @property
+    def link_norms_(self) -> Array:
+        check_is_fitted(self)
+        return self._root_mean_square(self.precision_)
+
+    def in_band(self, band: Any) -> Self:
+        """A copy whose networks and ``link_norms_`` use only the frequencies (low, high) in Hz."""
+        n_freqs = len(self.frequencies_)
+        folded = np.minimum(np.arange(n_freqs), n_freqs - np.arange(n_freqs))
+        inside = np.arange(n_freqs)[select_band(self.frequencies_[: n_freqs // 2 + 1], band)]
+        model = copy.copy(self)
+        model._in_network = np.isin(folded, inside)
+        return model
+
+    def alpha_max(
+        self, X: Any, y: Any = None, *, strata: Any = None, series: Any = None, time: Any = None
+    ) -> float:
+        """The least ``alpha`` at which no vertex has a link, given the other options.
+
+        The arguments are those of `fit`, and the model is not changed. It is an upper bound if
+        ``bound`` is active, and with the network coupling if the diagonal is penalised or equal
+        vertices form a cycle.
+        """
+        self._check_options()
+        read = self._read_training(X, strata=strata, series=series, time=time)
+        return self._alpha_max(self._summarize(*read))
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        one_of("method", self.method, ("blackman-tukey", "multitaper"))
+        positive("sampling_rate", self.sampling_rate)
+        if self.bound is not None:
+            positive("bound", self.bound)
+        if self.n_freqs is not None:
+            whole_number("n_freqs", self.n_freqs)
+        is_named = _periodograms.is_named(self.window)
+        if self.method == "multitaper":
+            if self.max_lag is not None or not is_named or self.window != "parzen":
+                raise ValueError("method='multitaper' takes bandwidth, not window or max_lag")
+            if positive("bandwidth", self.bandwidth or self.sampling_rate) > self.sampling_rate:
+                raise ValueError(
+                    f"bandwidth={self.bandwidth} Hz exceeds sampling_rate={self.sampling_rate}"
+                )
+        elif self.bandwidth is not None:
+            raise ValueError("bandwidth is for method='multitaper'; with a window, set max_lag")
+        elif not is_named and self.max_lag is not None:
+            raise ValueError("max_lag is for a named window; an array's length sets its lags")
+        elif is_named:
+            _periodograms.lag_window(self.window, whole_number("max_lag", self.max_lag or 0, 0))
+
+    def _given_lags(self) -> int | None:
+        if _periodograms.is_named(self.window):
+            return self.max_lag
+        return len(_periodograms.given_window(self.window)) - 1
+
+    def _lead_in(self) -> int:
+        return self._given_lags() or 0
+
+    def _multitaper_grid(self) -> tuple[int, float]:
+        """F, and the bandwidth in cycles per sample."""
+        if self.bandwidth is None:
+            n_freqs = self.n_freqs or MULTITAPER_FREQS
+            return n_freqs, 1 / n_freqs
+        bandwidth = positive("bandwidth", self.bandwidth) / self.sampling_rate
+        return self.n_freqs or int(np.ceil(1 / bandwidth - 1e-9)), bandwidth
+
+    def _parameter_size(self, n_variables: int) -> int:
+        if self.method == "multitaper":
+            n_freqs = self._multitaper_grid()[0]
+        else:
+            n_freqs = self.n_freqs or 2 * (self._given_lags() or 4)
+        return n_freqs * n_variables * (n_variables + 1) // 2
+
+    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        statistics = {"counts": rows.counts(n_vertices)}
+        if self.method == "multitaper":
+            spectra = _periodograms.multitaper_sums(rows, *self._multitaper_grid(), n_vertices)
+            return statistics | {"spectra": spectra}
+        # The default window depends on the size of all the data, which a batch does not know.
+        lags = self._given_lags()
+        lags = _periodograms.MOST_DEFAULT_LAGS if lags is None else lags
+        starts = _periodograms.runs(rows)[0]
+        statistics["runs"] = np.bincount(rows.vertex[starts], minlength=n_vertices).astype(float)
+        return statistics | {"autocovariances": autocovariance_sums(rows, lags, n_vertices)}
+
+    def _window(self, statistics: dict[str, Any]) -> Array | None:
+        if self.method == "multitaper":
+            return None
+        if not _periodograms.is_named(self.window):
+            return _periodograms.given_window(self.window)
+        lags = self.max_lag
+        if lags is None:
+            lags = _periodograms.default_max_lag(statistics["counts"], statistics["runs"].sum())
+        return _periodograms.lag_window(self.window, lags)
+
+    def _spectra(self, summary: Summary) -> tuple[Array, SpectrumPacking]:
+        """Each vertex's S in the solver's units, shape (K, F // 2 + 1, n, n)."""
+        statistics, n = summary.statistics, summary.schema.n_variables
+        counts = np.maximum(statistics["counts"], 1.0)[:, None, None, None]
+        window = self._window(statistics)
+        if window is None:
+            return statistics["spectra"] / counts, SpectrumPacking(n, self._multitaper_grid()[0])
+        n_freqs = self.n_freqs or max(2 * (len(window) - 1), 1)
+        sums = statistics["autocovariances"]
+        spectra = _periodograms.blackman_tukey(sums, window, n_freqs) / counts
+        variances = np.einsum("kii->ki", sums[:, 0]) / counts[:, :, 0, 0]
+        roots = np.sqrt(np.where(variances > 0, variances, 1.0))[:, None, :, None]
+        least = np.linalg.eigvalsh(spectra / roots / roots.swapaxes(2, 3))[:, :, 0]
+        if least.min() < -INDEFINITE:
+            k, f = divmod(int(least.argmin()), least.shape[1])
+            raise ValueError(
+                f"window makes the spectrum of vertex {summary.schema.graph.labels[k]!r} "
+                f"indefinite at {f / n_freqs * self.sampling_rate:g} Hz (eigenvalue "
+                f"{least.min():.2g} in units of the variances); use a window whose Fourier "
+                "transform is never negative, such as 'parzen', 'bartlett' or 'bohman'"
+            )
+        return spectra, SpectrumPacking(n, n_freqs)
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> SpectralLoss:
+        grouped = coupling.strength if isinstance(coupling, Group) else 0.0
+        penalties = self.alpha * self.penalize_diagonal, self.alpha + grouped
+        return self._loss_with(summary, coupling, weights, *penalties)
+
+    def _loss_with(
+        self, summary: Summary, coupling: Coupling, weights: Array, on: float, off: float
+    ) -> SpectralLoss:
+        """``on`` and ``off`` are the weights of the penalties on and off the diagonal."""
+        spectra, packing = self._spectra(summary)
+        counts, variables = summary.statistics["counts"], summary.schema.variables
+        zeros = zeros_mask(self.zeros, variables, directed=False)
+        if self.bound is None and not on:
+            for part in packing.parts:
+                for f in part.numbers:
+                    at = f" for the spectrum at {f / packing.n_freqs * self.sampling_rate:g} Hz"
+                    remedies = f"a bound{at}", f"alpha above 0 or a bound{at}"
+                    matrices = part.packing.pack(spectra[:, f]), counts, part.packing
+                    check_bounded(*matrices, coupling, variables, off > 0, zeros, remedies)
+        bound, share = self.bound or np.inf, len(weights) / weights.sum()
+        pooled = np.tensordot(weights / weights.sum(), spectra, 1)
+        guess = pooled_guess(pooled, share * on, share * off, bound)
+        return SpectralLoss(packing.pack(spectra), counts, packing, *guess, bound, zeros)
+
+    def _alpha_max(self, summary: Summary) -> float:
+        weights, coupling = weights_and_coupling(self, summary)
+        loss = self._loss_with(summary, coupling, weights, self.penalize_diagonal, np.inf)
+        # The inverse of a diagonal theta is diagonal, so off it the gradient is the spectrum.
+        theta, gradient = None, loss.spectra
+        if isinstance(coupling, Network) and self.bound is None and not self.penalize_diagonal:
+            theta = fit_without_links(self, loss, weights, coupling)
+            gradient = np.where(weights[:, None] > 0, loss.gradient(theta), 0.0)
+        links = ~loss.layout.diagonal
+        return least_alpha(weights[:, None] * gradient, theta, loss.layout, links, coupling)
+
+    def _set_parameters(self, theta: Array, loss: SpectralLoss, summary: Summary) -> None:
+        scale, n_freqs = summary.scaling.scale, loss.packing.n_freqs
+        half = loss.packing.unpack(theta) / np.outer(scale, scale)
+        self.precision_ = np.hstack([half, half[:, (n_freqs - 1) // 2 : 0 : -1].conj()])
+        self.mean_, self.window_ = summary.scaling.means, self._window(summary.statistics)
+        self._in_network = np.ones(n_freqs, bool)
+
+    def _inverse_spectrum(self, n_freqs: int | None) -> tuple[Array, Array]:
+        fitted = self.precision_.shape[1]
+        if n_freqs is not None and fitted % whole_number("n_freqs", n_freqs):
+            raise ValueError(
+                f"the model is known at {fitted} frequencies, so n_freqs must divide that, "
+                f"not be {n_freqs}; fit it with n_freqs={n_freqs}"
+            )
+        f = np.arange(0, fitted // 2 + 1, fitted // (n_freqs or fitted))
+        return f / fitted, self.precision_[:, f]
+
+    def _log_likelihood(self, rows: Rows) -> Array:
+        used, vertex = np.unique(rows.vertex, return_inverse=True)
+        centred = replace(rows, X=rows.X - self.mean_[rows.vertex], vertex=vertex)
+        n_freqs = self.precision_.shape[1]
+        half = self.precision_[used, : n_freqs // 2 + 1]
+        return _periodograms.whittle_log_likelihood(centred, half, n_freqs)
+
+    def _root_mean_square(self, matrices: Array) -> Array:
+        return np.sqrt((np.abs(matrices[..., self._in_network, :, :]) ** 2).mean(axis=-3))
+
+    def _vertex_value(self, name: str, index: int) -> Any:
+        if name == "link_norms":
+            return self._root_mean_square(self.precision_[index])
+        return super()._vertex_value(name, index)
+
+    def _link_weights(self, vertices: slice) -> Array:
+        return self._root_mean_square(coherence(self.precision_[vertices]))
+
+    def _link_coefficients(self, index: int) -> Array:
+        return self.precision_[index, self._in_network]
