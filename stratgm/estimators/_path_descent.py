@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from stratgm._progress import Progress
 from stratgm._typing import Array
+from stratgm.distributed._choose import count_jobs
 from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.kernels._row_lasso import descend_rows
 from stratgm.losses._sem import PathLoss, inner
@@ -33,13 +34,13 @@ def descend(
     tol: float,
     max_iter: int,
     start: Array,
-    n_jobs: int,
+    n_jobs: int | None,
     verbose: bool | None,
 ) -> Solution:
     """Minimise ``sum(weights * loss) + alpha * sum(|A|)``. The reported gap is a duality gap."""
     steps, seconds = [], []
     started = time.perf_counter()
-    threads = n_jobs if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
+    threads = count_jobs(n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
     with blas_threads(threads), Progress("fitting", verbose) as progress:
         for paths, step in _iterate(loss, weights, alpha, tol, max_iter, start):
             theta = paths.reshape(start.shape)

@@ -17,7 +17,7 @@ def definite_covariances(summary: Summary, epsilon: float) -> Array:
     counts = summary.statistics["counts"]
     packed[:, : packing.n] += np.where(counts > 0, epsilon, 1.0)[:, None]
     if len(singular := np.flatnonzero(is_singular(packed, packing))):
-        labels = listing((summary.schema.graph.labels[k] for k in singular), len(singular))
+        labels = listing((summary.schema.graph.labels[int(k)] for k in singular), len(singular))
         where = "the data" if len(counts) == 1 else f"the vertices {labels}"
         remedy = f"Raise epsilon above {epsilon:g}" if epsilon else "Set epsilon above 0, say 0.01,"
         raise ValueError(

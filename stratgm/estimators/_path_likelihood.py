@@ -39,7 +39,7 @@ class Group(NamedTuple):
     """One vertex's data, and for each of its paths the position and the parameter's number."""
 
     covariance: Array
-    count: float
+    size: float
     targets: Array
     sources: Array
     numbers: Array
@@ -89,8 +89,8 @@ def maximise_likelihood(
     starts = np.searchsorted(k, np.arange(len(coef) + 1))
 
     # Vertices that share no parameter are separate problems.
-    size = len(coef) + len(values)
-    blocks = _components(size, k[used], len(coef) + parameter[used])[: len(coef)]
+    n_nodes = len(coef) + len(values)
+    blocks = _components(n_nodes, k[used], len(coef) + parameter[used])[: len(coef)]
     for _, vertices in groups(blocks):
         if not counts[vertices[0]]:
             continue
@@ -116,7 +116,7 @@ def noise_covariance(coef: Array, noise: Array, covariances: Array, correlated: 
 
 
 def exogenous_pairs(coef: Array) -> Array:
-    exogenous = ~coef.any(axis=-1)
+    exogenous = np.count_nonzero(coef, axis=-1) == 0
     return exogenous[..., :, None] & exogenous[..., None, :] & ~np.eye(coef.shape[-1], dtype=bool)
 
 
@@ -147,7 +147,7 @@ def _number_paths(coef: Array, edges: Array) -> Array:
     first, second = flat[edges[:, 0]], flat[edges[:, 1]]
     edge, link = np.nonzero((first == second) & (first != 0))
     ends = (entry[edges[edge, end], link] for end in (0, 1))
-    return _components(np.count_nonzero(flat), *ends)
+    return _components(int(np.count_nonzero(flat)), *ends)
 
 
 def _units(members: list[Group], parameters: Array) -> Array:
@@ -156,7 +156,7 @@ def _units(members: list[Group], parameters: Array) -> Array:
     for group in members:
         noise = group.noise(group.residual_map(parameters))
         variances = group.covariance.diagonal()
-        precision[group.numbers] += group.count * variances[group.sources] / noise[group.targets]
+        precision[group.numbers] += group.size * variances[group.sources] / noise[group.targets]
     return precision**-0.5
 
 
@@ -166,13 +166,13 @@ def _minimise(members: list[Group], start: Array) -> tuple[Array, bool]:
         return start, True
     while any(np.linalg.slogdet(group.residual_map(start))[0] == 0 for group in members):
         start = 0.9 * start
-    total = sum(group.count for group in members)
+    total = sum(group.size for group in members)
     units = _units(members, start) * np.sqrt(total)
 
     def derivatives(z: Array, second: bool) -> tuple[float, Array, Array]:
         value, gradient, hessian = 0.0, np.zeros(len(z)), np.zeros((len(z) * second,) * 2)
         for group in members:
-            matrix, share = group.residual_map(start + units * z), group.count / total
+            matrix, share = group.residual_map(start + units * z), group.size / total
             log_det = np.linalg.slogdet(matrix)[1]
             if not np.isfinite(log_det):
                 return np.inf, gradient, hessian
@@ -212,7 +212,7 @@ def _invert_information(
         psi = noise_covariance(np.eye(len(matrix)) - matrix, noise, group.covariance, correlated)
         drift = inverse[group.sources, group.targets]
         curvature = group.curvature(inverse, inverse @ psi @ inverse.T, noise, drift)
-        information[np.ix_(group.numbers, group.numbers)] += group.count * curvature
+        information[np.ix_(group.numbers, group.numbers)] += group.size * curvature
     units = _units(members, parameters)
     values, vectors = np.linalg.eigh(information * np.outer(units, units))
     seen = values > NO_INFORMATION * values.max(initial=1.0)
@@ -238,4 +238,4 @@ def _add_errors(
         # A noise variance moves with the paths into its variable only if they lie on a loop.
         pull = np.zeros((len(matrix), len(parameters)))
         pull[i, numbers] = 2 * noise[i] * np.linalg.inv(matrix)[j, i]
-        fit.noise_error[vertex] = error(pull @ factor, pull @ unseen, 2 * noise**2 / group.count)
+        fit.noise_error[vertex] = error(pull @ factor, pull @ unseen, 2 * noise**2 / group.size)

@@ -63,10 +63,10 @@ def _as_mask(pattern: Any, variables: list[Any], argument: str) -> Array:
             return _from_pairs(pattern, variables, argument)
     array = pattern if isinstance(pattern, np.ndarray) else np.array(pattern, dtype=object)
     is_boolean = array.size > 0 and isinstance(array.flat[0], bool | np.bool_)
-    if array.ndim == 2 and array.shape[1] == 2 and not is_boolean:
-        # With two variables, 0s and 1s of shape (2, 2) could be either; they are read as a mask.
-        if array.shape != (n, n) or not np.isin(array, (0, 1)).all():
-            return _from_pairs(array.tolist(), variables, argument)
+    could_be_pairs = array.ndim == 2 and array.shape[1] == 2 and not is_boolean
+    # With two variables, 0s and 1s of shape (2, 2) could be either; they are read as a mask.
+    if could_be_pairs and (array.shape != (n, n) or not np.isin(array, (0, 1)).all()):
+        return _from_pairs(array.tolist(), variables, argument)
     return _checked(array, n, argument)
 
 
@@ -100,7 +100,8 @@ def _from_frame(frame: Any, index: Any, variables: list[Any], argument: str) -> 
 def _from_regressions(text: str, variables: list[Any]) -> Array:
     unnamed = variables == list(range(len(variables)))
     names = [f"x{name}" if unnamed else str(name) for name in variables]
-    mask, mentioned = np.zeros((len(names),) * 2, bool), set()
+    mask = np.zeros((len(names),) * 2, bool)
+    mentioned: set[int] = set()
     for statement in _statements(text):
         targets, sources = _parse(statement, names)
         mask[np.ix_(targets, sources)] = True

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, non_negative, positive
 from stratgm._typing import Array
-from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.distributed._choose import as_backend
 from stratgm.distributed._local import LocalBackend
 from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._docs import shared_docs
@@ -229,11 +229,11 @@ class StratifiedSEM(SecondMomentEstimator):
     def _solve(self, problem: Problem) -> Solution:
         loss, is_local = problem.loss, isinstance(as_backend(self.backend), LocalBackend)
         assert isinstance(loss, PathLoss)
-        if type(problem.coupling) is not Separate or not is_local:
+        if type(problem.coupling) is not Separate or not is_local or self.checkpoint is not None:
             return super()._solve(problem)
         previous = self._start(problem)
         start = previous.theta if isinstance(previous, Solution) else loss.start()
-        options = self.tol, self.max_iter, start, count_jobs(self.n_jobs), self.verbose
+        options = self.tol, self.max_iter, start, self.n_jobs, self.verbose
         return descend(loss, problem.weights, self.alpha, *options)
 
     def _set_parameters(self, theta: Array, loss: PathLoss, summary: Summary) -> None:
@@ -273,7 +273,7 @@ class StratifiedSEM(SecondMomentEstimator):
             f"the model cannot be identified: {fault}, so other paths fit as well with other "
             "noise variances. Allow fewer in paths or zeros, or raise alpha.",
             IdentificationWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
     def _maximum_likelihood(self, correlated: bool) -> tuple[Refit, list[str]]:

@@ -5,8 +5,8 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.kernels._jit import jit
 
-# Looking at every coordinate of a row costs about as much as this many updates.
-SWEEP_COST = 4
+# Looking at every coordinate of a row twice costs about as much as this many updates.
+SWEEP_COST = 8
 
 
 @jit
@@ -18,6 +18,7 @@ def descend_rows(
     ``slopes`` is the quadratic's gradient at x, and ``grams[k]`` its Hessian for each row of
     ``x[k]``; all have shape (K, n, n). Only the entries in ``free``, of shape (n, n), move. A row
     is done when a sweep gains ``share`` of what its first did, or after about ``budget`` updates.
+    A sweep goes there and back, as momentum on top of one-way sweeps is unstable.
     """
     n = x.shape[2]
     for k in range(x.shape[0]):
@@ -29,7 +30,8 @@ def descend_rows(
             first, spent = 0.0, 0
             while spent < budget:
                 gain = 0.0
-                for j in range(n):
+                for turn in range(2 * n):
+                    j = min(turn, 2 * n - 1 - turn)
                     if not free[i, j]:
                         continue
                     pulled = row[j] * curvatures[j] - slope[j]
@@ -57,7 +59,7 @@ def descend_rows_numpy(
     active = np.ones(x.shape[:2], bool)
     while active.any():
         gain = np.zeros_like(first)
-        for j in range(x.shape[2]):
+        for j in [*range(x.shape[2]), *reversed(range(x.shape[2]))]:
             curvature = grams[:, j, j, None]
             pulled = x[:, :, j] * curvature - slopes[:, :, j]
             new = np.sign(pulled) * np.maximum(np.abs(pulled) - thresholds[:, None], 0) / curvature
