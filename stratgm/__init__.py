@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from stratgm import datasets, distributed, graphs, losses, metrics, penalties
+from stratgm import datasets, distributed, graphs, losses, metrics, penalties, selection
 from stratgm.estimators._ar import StratifiedAR
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.estimators._granger import StratifiedGranger
@@ -10,6 +10,7 @@ from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
 from stratgm.estimators._spectral import StratifiedSpectral
 from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
+from stratgm.selection._tuned import Tuned
 from stratgm.solver._solve import Solution, solve
 
 __version__ = _version("stratgm")
@@ -23,6 +24,7 @@ __all__ = [
     "StratifiedGranger",
     "StratifiedSEM",
     "StratifiedSpectral",
+    "Tuned",
     "WalkForwardResult",
     "datasets",
     "distributed",
@@ -30,6 +32,7 @@ __all__ = [
     "losses",
     "metrics",
     "penalties",
+    "selection",
     "solve",
     "walk_forward",
 ]

@@ -1,0 +1,255 @@
+"""Fitting and measuring candidates. This runs in this process or on a Ray worker."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.estimators._base import Summary
+from stratgm.estimators._network import NetworkEstimator
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._series import predicted_rows
+from stratgm.penalties._couplings import Group, Laplacian
+from stratgm.penalties._separable import link_norms
+from stratgm.selection._freedom import degrees_of_freedom
+from stratgm.selection._structure import Structure, restricted
+from stratgm.solver._problem import Problem
+
+FAILURES = (ValueError, FloatingPointError, np.linalg.LinAlgError)
+REFIT_ITERATIONS = 1000  # a refit that needs more is taken to have no finite optimum
+
+
+@dataclass
+class Fold:
+    summary: Summary
+    rows: Rows | None  # on which the likelihood is measured
+    weight: float = 1.0  # a factor on the losses
+
+
+@dataclass
+class Candidate:
+    options: dict[str, Any]
+    links: Array | None = None  # fit these free links alone, with no penalty on them
+
+
+@dataclass
+class Support:
+    """A topology to refit on: options of the estimator where they can say it, or a structure."""
+
+    options: dict[str, Any]
+    structure: Structure | None = None
+
+
+@dataclass
+class Outcome:
+    """One candidate on one fold."""
+
+    log_likelihood: float = math.nan  # the total
+    n_samples: float = math.nan
+    freedom: float = math.nan
+    link_bits: float = math.nan  # the distinct links times the log of the number to choose from
+    n_links: float = math.nan  # the mean over the vertices
+    objective: float = math.nan  # of the penalised fit, as is the next
+    link_norm: float = math.nan
+    n_fits: int = 0
+    n_iter: int = 0
+    converged: bool = True
+    error: str = ""
+    key: Any = None  # equal for candidates that lead to the same refit
+    pattern: Array | None = None  # the packed bits of which links each vertex has
+    weights: Array | None = None
+    support: Support | None = None
+
+
+@dataclass
+class Job:
+    """What all tasks of a batch share."""
+
+    template: Any
+    folds: list[Fold]
+    lead_in: int  # the likelihood leaves out this many rows of each recording
+    relax: bool
+    count_freedom: bool
+    keep_weights: bool
+    refits: dict[Any, Outcome] = field(default_factory=dict)
+
+
+Task = tuple[int, list[Candidate], Any]
+"""The number of a fold, the candidates, and a fitted model to start from or None."""
+
+
+def run_chain(job: Job, task: Task) -> tuple[list[Outcome], Any]:
+    """Fit candidates to one fold, each from the model before it; return the last model."""
+    index, candidates, start = task
+    outcomes = []
+    for candidate in candidates:
+        outcome = Outcome()
+        try:
+            model, problem = _fit(job, job.folds[index], candidate, start, outcome)
+            start = model
+            outcome = _finish(job, job.folds[index], model, problem, candidate, outcome)
+        except FAILURES as error:
+            outcome.error = str(error) or type(error).__name__
+        outcomes.append(outcome)
+    return outcomes, start
+
+
+def run_chain_quietly(job: Job, task: Task) -> tuple[list[Outcome], Any]:
+    """For another process. Warning filters are global, so threads leave them to their caller."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return run_chain(job, task)
+
+
+def _fit(
+    job: Job, fold: Fold, candidate: Candidate, start: Any, outcome: Outcome
+) -> tuple[Any, Problem]:
+    model = copy.copy(job.template if start is None else start)
+    vars(model).update(vars(job.template))  # all options, but nothing that was fitted
+    model.set_params(**candidate.options)
+    if candidate.links is not None:
+        model.alpha = 1.0  # it is dropped below, but tells the loss that its links matter
+    problem = model._problem(fold.summary)
+    problem = replace(problem, weights=problem.weights * fold.weight)
+    if candidate.links is not None:
+        structure = Structure.on_links(candidate.links, problem)
+        outcome.support, problem = (
+            Support({"alpha": 1.0}, structure),
+            restricted(problem, structure),
+        )
+    model._fit_problem(problem, fold.summary)
+    layout = problem.loss.layout
+    norms = link_norms(model._solution.theta, layout).sum(axis=0)
+    outcome.objective = model.objective_
+    outcome.link_norm = float(norms @ layout._penalized(model.penalize_diagonal))
+    outcome.n_fits, outcome.n_iter, outcome.converged = 1, model.n_iter_, model.converged_
+    outcome.pattern = np.packbits(link_weights(model, problem) != 0)
+    return model, problem
+
+
+def _finish(
+    job: Job, fold: Fold, model: Any, problem: Problem, candidate: Candidate, outcome: Outcome
+) -> Outcome:
+    """Refit if asked to, and measure."""
+    structure = None
+    if job.relax or job.count_freedom:
+        structure = Structure.of(model._solution.theta, problem)
+    if job.relax and candidate.links is None and is_shrunk(model, problem):
+        assert structure is not None
+        outcome.support = support = support_of(model, problem, structure)
+        outcome.key = _refit_key(structure, problem, candidate)
+        if known := job.refits.get(outcome.key):
+            names = "log_likelihood", "n_samples", "freedom", "link_bits", "n_links", "weights"
+            return replace(outcome, error=known.error, **{n: getattr(known, n) for n in names})
+        model = copy.copy(model).set_params(max_iter=min(model.max_iter, REFIT_ITERATIONS))
+        model._solution = replace(model._solution, _state=None)
+        problem = refit(model, fold.summary, support)
+        outcome.n_fits, outcome.n_iter = 2, outcome.n_iter + model.n_iter_
+        if not model.converged_:
+            raise ValueError("the refit did not converge, so it may have no finite optimum")
+        structure = support.structure or Structure.of(model._solution.theta, problem)
+
+    weights = link_weights(model, problem)
+    outcome.n_links = count_links(model, weights).mean()
+    outcome.weights = weights if job.keep_weights else None
+    if fold.rows is not None:
+        outcome.log_likelihood, outcome.n_samples = _likelihood(model, fold.rows, job.lead_in)
+    if job.count_freedom:
+        assert structure is not None
+        _count(model, problem, structure, outcome)
+    return outcome
+
+
+def is_shrunk(model: Any, problem: Problem) -> bool:
+    """Whether any norm pulls on the solution."""
+    coupling = problem.coupling
+    return bool(model.alpha or coupling.splits_edges or isinstance(coupling, Group))
+
+
+def support_of(model: Any, problem: Problem, structure: Structure) -> Support:
+    """``zeros`` says a topology that all vertices have, and lets anyone repeat the refit."""
+    plain = not (problem.coupling.splits_edges or model.penalize_diagonal)
+    if plain and isinstance(model, NetworkEstimator) and hasattr(model, "zeros"):
+        topology = model.topology()
+        if (topology == topology[0]).all():
+            zeros = ~topology[0] & ~np.eye(len(topology[0]), dtype=bool)
+            group = {"strength": 0.0} if isinstance(problem.coupling, Group) else {}
+            return Support({"alpha": 0.0, "zeros": zeros} | group)
+    return Support({}, structure)
+
+
+def refit(model: Any, summary: Summary, support: Support) -> Problem:
+    """Fit the model on a support, with no norm shrinking what is left."""
+    problem = model.set_params(**support.options)._problem(summary)
+    if support.structure is not None:
+        problem = restricted(problem, support.structure)
+    backend, model.backend = model.backend, "local"
+    try:
+        model._fit_problem(problem, summary)
+    finally:
+        model.backend = backend
+    return problem
+
+
+def _refit_key(structure: Structure, problem: Problem, candidate: Candidate) -> Any:
+    gone = {"alpha"} if isinstance(problem.coupling, Laplacian) else {"alpha", "strength"}
+    kept = [(name, value) for name, value in candidate.options.items() if name not in gone]
+    return structure.key(), fingerprint(kept)
+
+
+def fingerprint(value: Any) -> Any:
+    """A hashable stand-in for options."""
+    if isinstance(value, dict):
+        return fingerprint(sorted(value.items(), key=lambda item: str(item[0])))
+    if isinstance(value, list | tuple):
+        return tuple(map(fingerprint, value))
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return value.shape, value.tobytes()
+    return value if getattr(value, "__hash__", None) else id(value)
+
+
+def link_weights(model: Any, problem: Problem) -> Array:
+    """(K, n, n) for a network. Otherwise (K, n_links): the coefficients, or the links' norms."""
+    if isinstance(model, NetworkEstimator):
+        return model._weights_above(slice(None), 0.0)
+    layout = problem.loss.layout
+    norms = link_norms(model._solution.theta, layout)[:, ~layout.diagonal]
+    coef = getattr(model, "coef_", None)
+    return coef if coef is not None and coef.shape == norms.shape else norms
+
+
+def is_undirected(model: Any) -> bool:
+    return isinstance(model, NetworkEstimator) and not model._is_directed
+
+
+def count_links(model: Any, weights: Array) -> Array:
+    """The number of links of each vertex."""
+    return np.count_nonzero(weights.reshape(len(weights), -1), axis=1) // (1 + is_undirected(model))
+
+
+def _likelihood(model: Any, rows: Rows, lead_in: int) -> tuple[float, float]:
+    values = model._log_likelihood(rows)
+    if rows.recording is not None:
+        values = values[predicted_rows(rows, lead_in)]
+    weight = np.ones(len(values)) if rows.weight is None else rows.weight
+    total = float(values[weight > 0] @ weight[weight > 0])
+    if not math.isfinite(total):
+        raise ValueError("the fitted model gives some row a likelihood of zero, or none")
+    return total, float(weight.sum())
+
+
+def _count(model: Any, problem: Problem, structure: Structure, outcome: Outcome) -> None:
+    layout = problem.loss.layout
+    free = degrees_of_freedom(model._solution.theta, problem, structure)
+    outcome.freedom = model._count_parameters(free)
+    # For a network this gives the 4 gamma |E| log n of Foygel and Drton.
+    is_network = isinstance(model, NetworkEstimator)
+    choices = len(model.variables_) ** 2 if is_network else max((~layout.diagonal).sum(), 1)
+    links = structure.distinct_links(layout) * free / max(structure.size, 1)
+    outcome.link_bits = links * math.log(choices)

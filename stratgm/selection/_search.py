@@ -1,0 +1,168 @@
+"""The search: over the grids, and at each of their points along the other options in log space."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+
+from stratgm.selection._fitting import fingerprint
+from stratgm.selection._line_search import Line
+from stratgm.selection._ranges import Range, Scales
+from stratgm.selection._space import Space, is_allowed
+from stratgm.selection._study import Point, Study, Trial
+from stratgm.selection._tracing import Trace
+
+EXTENSION = 6.0  # decades by which a range may grow at either end
+SWEEPS = 4
+ORDER_PATIENCE = 3  # lag orders in a row that are worse than the best, before the search ends
+TRACE_POINTS = 20  # on the trade-off curve, and as many again near the best topology
+TRIALS_PER_AXIS = 9  # a guess, for the progress bar
+
+
+def search(study: Study, space: Space) -> Trial:
+    """Evaluate candidates, and return the best."""
+    rounds = [{}] if space.order is None else [{space.order: p} for p in space.grids[space.order]]
+    per_point = TRIALS_PER_AXIS * len(space.searched) * (1 + study.job.count_freedom)
+    study.expected = len(space.combinations({})) * max(per_point, 1)
+    misses = 0
+    for fixed in rounds:
+        before, points = study.best, space.combinations(fixed)
+        if not space.searched:
+            study.evaluate(points, chained=True)
+        for point in points if space.searched else ():
+            _Descent(study, point, space.searched).run()
+        misses = misses + 1 if study.best is before else 0
+        if misses == ORDER_PATIENCE:
+            break
+    return study.require_best()
+
+
+class _Descent:
+    """Coordinate descent on the searched options. ``position`` is in decades from their starts."""
+
+    def __init__(self, study: Study, fixed: Point, names: list[str]) -> None:
+        self.study, self.fixed, self.names = study, fixed, names
+        self.position = dict.fromkeys(names, 0.0)
+        self.ranges: dict[str, Range] = {}
+        self.is_rough = study.job.count_freedom  # counts of links move in jumps
+
+    def run(self) -> None:
+        options = self.study.options(self.fixed)
+        model = self.study.design.data.model(options)
+        if model.coupling is None:
+            self.names = [name for name in self.names if not name.startswith("strength")]
+        try:
+            scales = Scales(model, self.study.design.whole(options))
+            scales.check()
+        except ValueError:
+            self.names = []  # the same fault comes up in the trial below, which records it
+        self.ranges = {name: scales.range(name) for name in self.names}
+
+        factors = [name for name in self.names if name.startswith("strength.")]
+        settled: dict[str, dict[str, float]] = {}
+        if len(factors) > 1:
+            self._along(factors, first=True)
+        for sweep in range(SWEEPS):
+            for name in self.names:
+                if name not in settled or self._has_moved(settled[name], name):
+                    self._along(
+                        [name], first=not sweep and (name not in factors or len(factors) < 2)
+                    )
+                    settled[name] = dict(self.position)
+        self._try_zeros()
+
+    def point(self, shift: float = 0.0, names: list[str] | None = None) -> Point:
+        values = {}
+        for name, span in self.ranges.items():
+            decades = self.position[name] + shift * (name in (names or ()))
+            values[name] = float(f"{span.start * 10**decades:.12g}")
+        return self.fixed | values
+
+    def _has_moved(self, then: dict[str, float], name: str) -> bool:
+        return any(abs(self.position[n] - then[n]) > 0.2 for n in self.names if n != name)
+
+    def _along(self, names: list[str], first: bool) -> None:
+        if names == ["alpha"] and self.is_rough:
+            self._trace()
+            return
+
+        def costs(shifts: list[float]) -> list[float]:
+            return [t.cost for t in self.study.evaluate([self.point(s, names) for s in shifts])]
+
+        spans = [(self.ranges[name], self.position[name]) for name in names]
+        low = min(math.log10(span.low / span.start) - at for span, at in spans)
+        high = max(math.log10(span.high / span.start) - at for span, at in spans)
+        limits = float(math.floor(low - EXTENSION)), float(math.ceil(high + EXTENSION))
+        expected = (low, high) if first or self.is_rough else (0.0, 0.0)
+        line = Line(costs, expected, limits, self.study.resolution)
+        shift = line.search(0.25, 4) if self.is_rough else line.search(1.0 if first else 0.5, 1)
+        for name in names:
+            self.position[name] += shift
+
+    def _trace(self) -> None:
+        span, trace = self.ranges["alpha"], Trace(self.study, self.point())
+        trace.follow(span.high, TRACE_POINTS)
+        if len(self.names) > 1:
+            trace.add([self.point()["alpha"]])
+        trace.refine(TRACE_POINTS)
+        best = min(trace.trials, key=lambda alpha: trace.trials[alpha].cost)
+        self.position["alpha"] = math.log10(best / span.start)
+
+    def _try_zeros(self) -> None:
+        """Where nothing weaker was clearly worse, try without the term."""
+        (best,) = self.study.evaluate([self.point()])
+        for name in self.ranges:
+            is_weightless = is_allowed(self.study.design.data, name.partition(".")[0], 0.0)
+            if is_weightless and _is_open(self.study, best, name, -1):
+                (trial,) = self.study.evaluate([best.point | {name: 0.0}])
+                best = trial if trial.cost <= best.cost else best
+
+
+def _is_open(study: Study, best: Trial, name: str, side: int) -> bool:
+    """Whether no candidate beyond the best on this side proved clearly worse."""
+    beyond = [t for t in study.trials if side * (t.point.get(name, 0) - best.point[name]) > 0]
+    rest = {n: v for n, v in best.point.items() if n != name}
+    return not any(
+        trial.cost > best.cost + study.resolution and _is_near(trial.point, rest)
+        for trial in beyond
+    )
+
+
+def _is_near(point: Point, others: Point) -> bool:
+    """Whether the point's other options are those of ``others``, within a factor of 2."""
+    for name, a in others.items():
+        b = point.get(name)
+        if isinstance(a, float) and isinstance(b, float):
+            if a > 0 and not a / 2 <= b <= 2 * a:
+                return False
+        elif fingerprint(a) != fingerprint(b):
+            return False
+    return True
+
+
+def edges(study: Study, space: Space, best: Trial) -> list[str]:
+    """What to tell the user about each option whose best value is at an end of its range."""
+    notes, data = [], study.design.data
+    for name, value in best.point.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or value == 0:
+            continue
+        start = f"the best {name}, {value:.4g}, is"
+        if name in space.grids:
+            grid = space.grids[name]
+            if len(grid) < 2 or not all(isinstance(v, Real) for v in grid):
+                continue
+            is_least = isinstance(value, Integral) and not is_allowed(data, name, int(value) - 1)
+            if value == max(grid) or (value == min(grid) and not is_least):
+                end = "largest" if value == max(grid) else "smallest"
+                notes.append(f"{start} the {end} of its grid; give params more values beyond it")
+        elif _is_open(study, best, name, 1):
+            meaning = {"alpha": ": no link is worth keeping", "strength": ": pooling does as well"}
+            if data.estimator.coupling == "group":
+                meaning["strength"] = meaning["alpha"]
+            reason = meaning.get(name.partition(".")[0], "")
+            notes.append(f"{start} at the top of its range, with nothing worse above it{reason}")
+        elif _is_open(study, best, name, -1) and not any(
+            trial.point.get(name) == 0 and not trial.error for trial in study.trials
+        ):
+            notes.append(f"{start} at the bottom of its range, with nothing worse below it")
+    return notes

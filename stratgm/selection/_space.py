@@ -1,0 +1,123 @@
+"""From the ``params`` argument to grids and the names whose range comes from the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import product
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from stratgm._checks import listing
+from stratgm.estimators._network import NetworkEstimator
+from stratgm.estimators._series import recording_starts
+from stratgm.selection._data import Data
+from stratgm.selection._study import Point
+
+NOT_MODELS = ("by", "backend", "n_jobs", "verbose", "warm_start", "checkpoint")
+
+
+@dataclass
+class Space:
+    grids: dict[str, list[Any]] = field(default_factory=dict)
+    searched: list[str] = field(default_factory=list)
+    order: str | None = None  # a grid of lag orders that was not given, and may be left early
+
+    @classmethod
+    def of(cls, params: Any, data: Data) -> Space:
+        space, estimator = cls(), data.estimator
+        for name, values in _as_mapping(params, data).items():
+            _check_name(name, data)
+            if values is not None and not (isinstance(values, str) and values == "auto"):
+                space.grids[name] = _grid(name, values)
+            elif name == "strength" and estimator.coupling != "group":
+                factors = [f for f, g in data.schema.graph.factors.items() if g.weights.any()]
+                space.searched += [f"strength.{factor}" for factor in factors] or [name]
+            elif orders := _lag_orders(name, data):
+                space.grids[name], space.order = orders, name
+            else:
+                space.searched.append(name)
+        space.searched = [name for name in dict.fromkeys(space.searched) if name not in space.grids]
+        # Statistics are computed anew whenever one of their options changes, so those go first.
+        slow = estimator._summary_options
+        names = sorted(space.grids, key=lambda name: (name != space.order, name not in slow))
+        space.grids = {name: space.grids[name] for name in names}
+        return space
+
+    def combinations(self, fixed: Point) -> list[Point]:
+        grids = {name: values for name, values in self.grids.items() if name not in fixed}
+        return [fixed | dict(zip(grids, row, strict=True)) for row in product(*grids.values())]
+
+    def lead_in(self, data: Data) -> int:
+        """The most rows that any candidate conditions on."""
+        if not data.estimator._is_series:
+            return 0
+        slow = {n: v for n, v in self.grids.items() if n in data.estimator._summary_options}
+        return max(data.lead_in(options) for options in Space(slow).combinations({}))
+
+
+def _as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
+    if isinstance(params, Mapping):
+        return params
+    if params is None:
+        estimator, graph = data.estimator, data.schema.graph
+        is_group = estimator.coupling == "group" and len(graph) > 1
+        params = ["strength"] * bool(is_group or (estimator.coupling and graph.weights.any()))
+        is_network = isinstance(estimator, NetworkEstimator) and data.schema.n_variables > 1
+        params += ["alpha"] * is_network
+    names = (
+        [params] if isinstance(params, str) or not isinstance(params, Iterable) else list(params)
+    )
+    if not all(isinstance(name, str) for name in names):
+        raise ValueError(f"params must be a list of names or a dict by name, not {params!r}")
+    return dict.fromkeys(names)
+
+
+def _check_name(name: Any, data: Data) -> None:
+    names = [key for key in data.estimator.get_params(deep=False) if key not in NOT_MODELS]
+    names += [f"strength.{factor}" for factor in data.schema.graph.factors]
+    if name not in names:
+        raise ValueError(
+            f"params names {name!r}, which cannot be tuned; {type(data.estimator).__name__} has "
+            f"{listing(sorted(names), len(names), 40)}"
+        )
+
+
+def _grid(name: str, values: Any) -> list[Any]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    grid = [v.item() if isinstance(v, np.generic) else v for v in values] if is_list else []
+    if not grid:
+        raise ValueError(f"params[{name!r}] must be 'auto' or a list of values, not {values!r}")
+    if all(isinstance(value, Real) for value in grid):
+        # Neighbours start from each other: penalties from strong to weak, orders upwards.
+        return sorted(set(grid), reverse=not all(isinstance(value, Integral) for value in grid))
+    return grid
+
+
+def _lag_orders(name: str, data: Data) -> list[int]:
+    """The orders that the recordings can bear, if the option is a whole number of rows."""
+    current = getattr(data.estimator, name, None)
+    if (
+        not isinstance(current, Integral)
+        or isinstance(current, bool)
+        or data.rows.recording is None
+    ):
+        return []
+    if data.lead_in({name: int(current) + 1}) == data.lead_in({}):
+        return []
+    rows = data.rows
+    shortest = int(np.diff(recording_starts(rows)).min())
+    per_vertex = len(rows) / len(np.unique(data.ties()[rows.vertex]))
+    schwert = 12 * (per_vertex / 100) ** 0.25  # the usual ceiling on the order of an AR model
+    most = int(max(1, min(schwert, shortest / 4, per_vertex / (2 * data.schema.n_variables + 2))))
+    return list(range(0 if is_allowed(data, name, 0) else 1, most + 1))
+
+
+def is_allowed(data: Data, name: str, value: Any) -> bool:
+    try:
+        data.model({name: value})
+    except ValueError:
+        return False
+    return True

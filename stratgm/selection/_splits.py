@@ -1,0 +1,140 @@
+"""Dividing rows into those to fit and those to hold out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stratgm._checks import whole_number
+from stratgm._typing import Array
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._series import recording_starts
+
+Split = tuple[Array, Array]  # the numbers of the training and the held-out rows
+
+LEAST_ROWS = 2  # that a group of coupled vertices keeps, so that it has a mean and a spread
+
+
+def subset(rows: Rows, index: Array, lead_in: int = 0) -> Rows:
+    """Some rows. A time series is cut at every gap, and loses pieces too short to predict in."""
+    if rows.recording is None:
+        return rows.take(index)
+    assert rows.recording_names is not None
+    index = np.unique(index)
+    is_first = np.ones(len(index), bool)
+    is_first[1:] = (np.diff(index) > 1) | (np.diff(rows.recording[index]) != 0)
+    piece = np.cumsum(is_first) - 1
+    names = [rows.recording_names[code] for code in rows.recording[index[is_first]]]
+    keep = np.bincount(piece)[piece] > lead_in
+    return replace(rows.take(index[keep]), recording=piece[keep], recording_names=names)
+
+
+def without_first(rows: Rows, count: int, lead_in: int) -> Rows:
+    """Drop ``count`` rows at the start of each recording."""
+    if rows.recording is None or not count:
+        return rows
+    starts = recording_starts(rows)
+    age = np.arange(len(rows)) - np.repeat(starts[:-1], np.diff(starts))
+    return subset(rows, np.flatnonzero(age >= count), lead_in)
+
+
+def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> list[Split]:
+    """Deal the shuffled rows of each vertex and class out to the folds in turn."""
+    keys = [rng.permutation(len(rows)), *([] if classes is None else [classes]), rows.vertex]
+    fold = np.empty(len(rows), np.int64)
+    fold[np.lexsort(keys)] = np.arange(len(rows)) % n_splits
+    return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
+
+
+def blocked_splits(rows: Rows, n_splits: int, lead_in: int) -> list[Split]:
+    """Hold out each stretch of time in turn."""
+    fold = _stretches(rows, timelines(rows), n_splits, lead_in, spread=True)
+    return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
+
+
+def forward_splits(rows: Rows, n_splits: int, lead_in: int, one_clock: bool) -> list[Split]:
+    """Hold out each stretch of time but the first, and fit to all that came before it."""
+    timeline = np.zeros(len(rows), np.int64) if one_clock else timelines(rows)
+    stage = _stretches(rows, timeline, n_splits + 1, lead_in, spread=False)
+    return [(np.flatnonzero(stage <= s), np.flatnonzero(stage == s + 1)) for s in range(n_splits)]
+
+
+def given_splits(cv: Any, rows: Rows, groups: Any) -> list[Split]:
+    """The splits of a scikit-learn splitter or a list, which number the caller's rows."""
+    place = np.arange(len(rows)) if rows.position is None else np.argsort(rows.position)
+    if hasattr(cv, "split"):
+        cv = cv.split(
+            rows.X[place], rows.vertex[place] if rows.y is None else rows.y[place], groups
+        )
+    try:
+        splits = [(place[np.asarray(train)], place[np.asarray(test)]) for train, test in cv]
+    except (IndexError, TypeError) as error:
+        raise ValueError(
+            "cv must be a number of folds, a scikit-learn splitter, or a list of (train, test) "
+            f"pairs of row numbers below {len(rows)}: {error}"
+        ) from None
+    whole_number("the number of splits in cv", len(splits))
+    return splits
+
+
+def is_stacked(rows: Rows) -> bool:
+    """Whether the rows of each vertex are adjacent."""
+    return np.count_nonzero(np.diff(rows.vertex)) + 1 == len(np.unique(rows.vertex))
+
+
+def timelines(rows: Rows) -> Array:
+    """A number per row, shared by rows that are cut up together.
+
+    They are those of one vertex, or of one recording that passes through several.
+    """
+    if rows.recording is None:
+        return rows.vertex if is_stacked(rows) else np.zeros(len(rows), np.int64)
+    starts = recording_starts(rows)
+    low, high = (f.reduceat(rows.vertex, starts[:-1]) for f in (np.minimum, np.maximum))
+    own = rows.vertex.max() + 1 + np.arange(len(low))
+    return np.repeat(np.where(low == high, low, own), np.diff(starts))
+
+
+def _stretches(rows: Rows, timeline: Array, count: int, lead_in: int, spread: bool) -> Array:
+    """Number ``count`` consecutive stretches of each timeline.
+
+    A timeline that is too short gets fewer, and with ``spread`` the numbers go on from those of
+    the one before, so that all are used about equally.
+    """
+    stretch, turn = np.zeros(len(rows), np.int64), 0
+    order = np.argsort(timeline, kind="stable")
+    for index in np.split(order, np.flatnonzero(np.diff(timeline[order])) + 1):
+        place = np.arange(len(index), dtype=float)
+        parts = int(np.clip(len(index) // (2 * lead_in + 1), 1, count))
+        if rows.recording is not None:
+            _, first, which, sizes = np.unique(
+                rows.recording[index], return_index=True, return_inverse=True, return_counts=True
+            )
+            is_short = sizes <= max(len(index) / parts, 4 * lead_in * (len(sizes) > 1))
+            place = np.where(is_short[which], (first + (sizes - 1) / 2)[which], place)  # kept whole
+        stretch[index] = ((place * parts / len(index)).astype(np.int64) + turn) % count
+        turn += parts * spread
+    return stretch
+
+
+def mended(split: Split, rows: Rows, ties: Array, classes: Array | None, lead_in: int) -> Split:
+    """Hand held-out rows back to the training rows where the fit cannot do without them.
+
+    That is where coupled vertices, which share a number in ``ties``, would have next to no rows
+    or lose a class, and where a column would be constant.
+    """
+    train, test = split
+    group = ties[rows.vertex]
+    usable = subset(replace(rows, position=np.arange(len(rows))), train, lead_in).position
+    assert usable is not None
+    needed = np.bincount(group[usable], minlength=group.max() + 1)[group[test]] < LEAST_ROWS
+    if classes is not None:
+        cell = group * (classes.max() + 1) + classes
+        needed |= ~np.isin(cell[test], cell[train])
+    if len(train):
+        fitted = rows.X[train]
+        flat = (fitted == fitted[0]).all(axis=0)
+        needed |= (rows.X[test][:, flat] != fitted[0, flat]).any(axis=1)
+    return np.union1d(train, test[needed]), test[~needed]
