@@ -1,20 +1,24 @@
 """Threads in this process."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Backend, Coordinated, Job, Parcel, Workers, balanced_ranges
+from stratgm.distributed._backend import Backend, Job, Parcel, Workers, balanced_ranges
 
 # Waking a thread costs about as much as this many operations.
 WORK_PER_THREAD = 1e6
 # BLAS threads only pay on a vertex with this many operations.
 WORK_FOR_BLAS_THREADS = 1e8
+# A block of columns pays with this many numbers of state, if it is wide enough to vectorise.
+STATE_PER_THREAD = 100_000
+COLUMNS_PER_THREAD = 8
 
 
 @cache
@@ -35,19 +39,79 @@ class LocalBackend(Backend):
         work = job.vertex_work()
         ranges = balanced_ranges(work, max(1, min(n_jobs, int(work.sum() / WORK_PER_THREAD))))
         per_block = n_jobs // len(ranges) if work.max() >= WORK_FOR_BLAS_THREADS else 1
-        with blas_threads(per_block), ThreadPoolExecutor(len(ranges), "stratgm") as pool:
-            yield _Threads(job, ranges, pool)
+        sizes = job.link_sizes()
+        size = int(sizes.sum())
+        useful = min(size // COLUMNS_PER_THREAD, size * sum(job.copy_rows) // STATE_PER_THREAD)
+        link_ranges = balanced_ranges(sizes, max(1, min(n_jobs, useful)))
+        with blas_threads(per_block), ThreadPoolExecutor(n_jobs, "stratgm") as pool:
+            yield Threads(job, ranges, link_ranges, pool)
 
 
-class _Threads(Coordinated):
-    def __init__(self, job: Job, ranges: list[slice], pool: ThreadPoolExecutor) -> None:
-        super().__init__(job)
-        self.ranges, self.pool = ranges, pool
-        self.blocks = [job.vertex_block(vertices) for vertices in ranges]
+class Threads(Workers):
+    """Blocks of vertices and of columns. The calling thread works on the first of each."""
 
-    def on_vertices(self, method: str, parcel: Parcel, *args: Any) -> list[tuple[Parcel, Array]]:
-        def call(index: int) -> tuple[Parcel, Array]:
-            return getattr(self.blocks[index], method)(parcel.rows(self.ranges[index]), *args)
+    def __init__(
+        self, job: Job, ranges: list[slice], link_ranges: list[slice], pool: ThreadPoolExecutor
+    ) -> None:
+        starts = np.concatenate([[0], np.cumsum(job.link_sizes())])
+        self.pool = pool
+        self.vertex_blocks = [(job.vertex_block(vertices), vertices) for vertices in ranges]
+        self.column_blocks = [
+            (job.column_block(links), slice(starts[links.start], starts[links.stop]))
+            for links in link_ranges
+        ]
 
-        others = [self.pool.submit(call, index) for index in range(1, len(self.blocks))]
-        return [call(0), *(future.result() for future in others)]
+    def _each(self, function: Callable[..., Any], blocks: Sequence[tuple[Any, ...]]) -> list[Any]:
+        others = [self.pool.submit(function, *block) for block in blocks[1:]]
+        return [function(*blocks[0]), *(future.result() for future in others)]
+
+    def _call_columns(self, method: str, *args: Any) -> list[Any]:
+        return self._each(lambda block, _: getattr(block, method)(*args), self.column_blocks)
+
+    def _through_vertices(self, send: str, apply: str, *args: Any) -> list[tuple[Parcel, Array]]:
+        parcels = self._call_columns(send)
+
+        def call(block: Any, rows: slice) -> tuple[Parcel, Array]:
+            return getattr(block, apply)(
+                Parcel.join_columns([p.rows(rows) for p in parcels]), *args
+            )
+
+        return self._each(call, self.vertex_blocks)
+
+    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
+        replies = self._through_vertices(send, apply, *args)
+
+        def call(block: Any, columns: slice) -> None:
+            getattr(block, receive)(Parcel.join_rows([p.columns(columns) for p, _ in replies]))
+
+        self._each(call, self.column_blocks)
+        return np.sum([numbers for _, numbers in replies], axis=0)
+
+    def ask(self, send: str, apply: str) -> Parcel:
+        return Parcel.join_rows([parcel for parcel, _ in self._through_vertices(send, apply)])
+
+    def columns(self, method: str, *args: Any) -> Array:
+        results = self._call_columns(method, *args)
+        if not isinstance(results[0], Generator):
+            return np.sum(results, axis=0)
+        total = None
+        while True:
+            done, parts = zip(*self._each(_resume, [(r, total) for r in results]), strict=True)
+            total = sum(parts[1:], parts[0])
+            if done[0]:
+                return total
+
+    def collect(self, method: str) -> Parcel:
+        return Parcel.join_columns(self._call_columns(method))
+
+    def distribute(self, method: str, parcel: Parcel) -> None:
+        for block, columns in self.column_blocks:
+            getattr(block, method)(parcel.columns(columns))
+
+
+def _resume(call: Generator[Array, Any, Array], total: Array | None) -> tuple[bool, Array]:
+    """Whether the call has ended, and its result or its next part of a sum."""
+    try:
+        return False, call.send(total)
+    except StopIteration as stop:
+        return True, stop.value

@@ -67,39 +67,58 @@ atexit.register(close_private)
 
 @contextmanager
 def _connected(address: str | None, timeout: float) -> Iterator[None]:
-    import ray
-
-    with ExitStack() as stack:
-        stack.enter_context(_process_settings())
-        if address and address != "local":
-            _check_reachable(address, timeout)
-        else:
-            address = stack.enter_context(_private_access())
-        stack.callback(ray.shutdown)
-        ray.init(address, logging_level=logging.ERROR)
-        yield
-
-
-@contextmanager
-def _private_access() -> Iterator[str]:
-    """Give the private cluster's address, with this process set up to join it on loopback."""
     global _private, _on_private
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
+    if address and address != "local":
+        _check_reachable(address, timeout)
+        with _initialized(address):
+            yield
+        return
     if _private is None or not _private.is_alive():
         close_private()
         _private = LocalCluster(count_jobs(None))
-    # Ray reads the switch for loopback when it is imported, and the token once.
-    tokens, was_enabled = AuthenticationTokenLoader.instance(), ray_constants.ENABLE_RAY_CLUSTER
+    _on_private = True
     try:
-        with _environment({"RAY_AUTH_TOKEN": _private.token}):
-            tokens.reset_cache()
-            ray_constants.ENABLE_RAY_CLUSTER, _on_private = False, True
-            yield _private.address
+        with joined(_private):
+            yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER, _on_private = was_enabled, False
+        _on_private = False
+
+
+@contextmanager
+def joined(cluster: LocalCluster) -> Iterator[None]:
+    """Be connected to a local cluster, with its token and listening on loopback only."""
+    with _environment({"RAY_AUTH_TOKEN": cluster.token}):
+        from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+        # Ray reads the switch for loopback when it is imported, and the token only once.
+        tokens, was_enabled = AuthenticationTokenLoader.instance(), ray_constants.ENABLE_RAY_CLUSTER
         tokens.reset_cache()
+        ray_constants.ENABLE_RAY_CLUSTER = False
+        try:
+            with _initialized(cluster.address):
+                yield
+        finally:
+            ray_constants.ENABLE_RAY_CLUSTER = was_enabled
+            tokens.reset_cache()
+
+
+@contextmanager
+def _initialized(address: str) -> Iterator[None]:
+    """Connect, and afterwards undo what that did to this process."""
+    import ray
+
+    logger, handler = logging.getLogger("ray"), signal.getsignal(signal.SIGTERM)
+    level = logger.level
+    with _environment({}):
+        try:
+            ray.init(address, logging_level=logging.ERROR)
+            yield
+        finally:
+            ray.shutdown()
+            logger.setLevel(level)
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGTERM, handler)
 
 
 @contextmanager
@@ -114,20 +133,6 @@ def _environment(values: dict[str, str]) -> Iterator[None]:
                 os.environ.pop(name, None)
             else:
                 os.environ[name] = value
-
-
-@contextmanager
-def _process_settings() -> Iterator[None]:
-    """Undo what connecting does to this process."""
-    logger, handler = logging.getLogger("ray"), signal.getsignal(signal.SIGTERM)
-    level = logger.level
-    try:
-        with _environment({}):
-            yield
-    finally:
-        logger.setLevel(level)
-        if handler is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handler)
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

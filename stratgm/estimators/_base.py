@@ -18,6 +18,8 @@ from stratgm._memory import require_memory
 from stratgm._typing import Array
 from stratgm.distributed._backend import Backend
 from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.distributed._sources import is_source
+from stratgm.estimators import _streaming
 from stratgm.estimators._inputs import Table, read_table
 from stratgm.estimators._rows import Rows, assign_rows, check_finite, check_lengths
 from stratgm.estimators._scaling import Moments, Scaling, choose_scaling
@@ -25,7 +27,7 @@ from stratgm.estimators._vertex import Vertex
 from stratgm.graphs import Graph
 from stratgm.graphs._labels import unique_labels
 from stratgm.losses._base import Loss
-from stratgm.penalties._couplings import Coupling, make_coupling
+from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import LinkNorm
 from stratgm.solver._checkpoint import checkpoint_path
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
@@ -45,6 +47,7 @@ class Schema:
     all_names: list[Any] | None  # of all columns of that frame
     width: int
     named_columns: dict[str, str]  # the per-row arguments that were given as column names
+    classes: Array | None = None  # the sorted labels of a categorical target
 
     @property
     def variables(self) -> list[Any]:
@@ -67,7 +70,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
     graph: Any = None
     _: KW_ONLY
     by: Any = None
-    coupling: str | None = "laplacian"
+    coupling: str | CouplingChoice | None = "laplacian"
     strength: float | Mapping[str, float] = 1.0
     fuse_diagonal: bool = True
     alpha: float = 0.0
@@ -141,7 +144,10 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     def _fit(self, X: Any, **per_row: Any) -> Self:
         self._check_options()
-        return self._fit_summary(self._summarize(*self._read_training(X, **per_row)))
+        if not is_source(X):
+            return self._fit_summary(self._summarize(*self._read_training(X, **per_row)))
+        with as_backend(self.backend)._session():
+            return self._fit_summary(_streaming.summarize(self, X, per_row))
 
     def _read_training(self, X: Any, **per_row: Any) -> tuple[Rows, Schema]:
         if self.by is not None and per_row.get("strata") is not None:
@@ -281,7 +287,38 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return self._checked_rows(table, schema)
 
     def _score(self, X: Any, **per_row: Any) -> float:
+        if is_source(X):
+            check_is_fitted(self)
+            return self._score_from_sums(_streaming.score_sums(self, X, per_row))
         return self._mean_log_likelihood(self._read(X, **per_row))
 
     def _mean_log_likelihood(self, rows: Rows) -> float:
         return float(np.average(self._log_likelihood(rows), weights=rows.weight))
+
+    # Tables that are read in batches; see `_streaming`
+
+    def _read_batch(self, X: Any, per_row: dict[str, str]) -> Table:
+        return read_table(X, self.by, per_row, None, False)
+
+    def _has_classes(self) -> bool:
+        """Whether y holds labels, whose distinct values go to ``_find_classes``."""
+        return False
+
+    def _batch_notes(self, rows: Rows) -> Any:
+        """What `_use_notes` needs from one batch of unscaled rows, besides their moments."""
+
+    def _use_notes(self, notes: list[Any], scaling: Any) -> None:
+        """Complete the scaling."""
+
+    def _score_sums(self, rows: Rows) -> Any:
+        """A few numbers from one batch of a large table, for `_score_from_sums`."""
+        values = self._log_likelihood(rows)
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        scored = ~np.isnan(values) if self._is_series else slice(None)
+        return weight[scored] @ values[scored], weight[scored].sum()
+
+    def _score_from_sums(self, batches: list[Any]) -> float:
+        total, weight = np.sum(batches, axis=0)
+        if not weight:
+            raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
+        return float(total / weight)

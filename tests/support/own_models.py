@@ -34,3 +34,33 @@ class Box(Penalty):
 
     def prox(self, v, step):
         return np.clip(v, -self.bound, self.bound)
+
+
+class Faulty(Quadratic):
+    """Notes each call of its prox in a file, and fails in the third."""
+
+    def __init__(self, targets, log):
+        super().__init__(targets)
+        self.log, self.calls = log, 0
+
+    def prox(self, v, step, accuracy):
+        self.calls += 1
+        with open(self.log, "a") as file:
+            file.write(f"{self.calls}\n")
+        if self.calls == 3:
+            raise ZeroDivisionError("a slip in the user's prox")
+        return super().prox(v, step, accuracy)
+
+
+class ThreadCounter(Quadratic):
+    """Its value at every vertex is ten times the threads of BLAS plus those of Numba."""
+
+    def value(self, theta):
+        import numba
+        from threadpoolctl import threadpool_info
+
+        blas = max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return np.full(len(theta), 10.0 * blas + numba.config.NUMBA_NUM_THREADS)
+
+    def work(self):
+        return np.full(len(self.counts), 1e9)

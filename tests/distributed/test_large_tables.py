@@ -1,0 +1,133 @@
+"""Fitting and scoring on Parquet files and Ray Datasets."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import zoo
+from pyarrow import dataset, parquet
+from sklearn.base import clone
+
+from stratgm import StratifiedCovariance, StratifiedGranger, graphs
+from stratgm.distributed import RayBackend, _sources
+from stratgm.estimators import _streaming
+
+
+@pytest.fixture(autouse=True)
+def _small_batches(monkeypatch):
+    monkeypatch.setattr(_sources, "BATCH_VALUES", 200)
+    monkeypatch.setattr(_streaming, "GROUP_VALUES", 400)
+
+
+def shuffled_frame(name, **options):
+    """A model, its rows in random order, and the arguments that name their columns."""
+    model, X, y, strata = zoo.problem(name, by="group", tol=1e-9, **options)
+    frame = pd.DataFrame(X, columns=list("pqrs")[: X.shape[1]]).assign(group=strata)
+    rng = np.random.default_rng(0)
+    if model._is_series:
+        columns = {"time": np.arange(len(X)), "series": np.arange(len(X)) // 40}
+    else:
+        columns = {"sample_weight": rng.integers(3, size=len(X))}
+    columns |= {} if y is None else {"y": y}
+    frame = frame.assign(**columns).iloc[rng.permutation(len(X))]
+    return model, frame, {key: key for key in columns}
+
+
+def written(frame, folder, n_files=3):
+    for number, rows in enumerate(np.array_split(np.arange(len(frame)), n_files)):
+        frame.iloc[rows].to_parquet(folder / f"{number}.parquet", row_group_size=25)
+    return folder
+
+
+def assert_same_fit(model, source, frame, named):
+    expected = clone(model).set_params(backend="local").fit(frame, **named)
+    model.fit(source, **named)
+    assert model.objective_ == pytest.approx(expected.objective_, rel=1e-7, abs=1e-8)
+    assert (model.variables_, model.vertices_) == (expected.variables_, expected.vertices_)
+    np.testing.assert_allclose(model.counts_, expected.counts_)
+    assert model.score(source, **named) == pytest.approx(model.score(frame, **named), rel=1e-10)
+    assert model.score(frame, **named) == pytest.approx(expected.score(frame, **named), abs=1e-3)
+
+
+@pytest.mark.parametrize("graph", [graphs.path([*zoo.LABELS, "empty"]), None])
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_parquet_streams_on_the_local_backend(name, graph, tmp_path):
+    model, frame, named = shuffled_frame(name, graph=graph, fuse_diagonal=True)
+    assert_same_fit(model, written(frame, tmp_path), frame, named)
+
+
+def test_every_vertex_type_on_a_cluster(ray_cluster, tmp_path, subtests):
+    import ray.data
+
+    for number, name in enumerate(zoo.MODELS):
+        with subtests.test(name):
+            model, frame, named = shuffled_frame(name, graph=None, backend=RayBackend(n_workers=2))
+            (folder := tmp_path / name).mkdir()
+            blocks = [pa.table(frame.iloc[k::4].reset_index(drop=True)) for k in range(4)]
+            source = ray.data.from_arrow(blocks) if number % 2 else written(frame, folder)
+            assert_same_fit(model, source, frame, named)
+
+
+def test_ways_to_name_the_files(tmp_path, monkeypatch):
+    model, frame, named = shuffled_frame("covariance")
+    expected = clone(model).fit(frame, **named).objective_
+    (tmp_path / "flat").mkdir()
+    files = sorted(written(frame, tmp_path / "flat").iterdir())
+    frame.to_parquet(tmp_path / "hive", partition_cols=["group"])
+    frame.astype({"group": "category"}).to_parquet(tmp_path / "one.parquet")
+    monkeypatch.chdir(tmp_path)
+    for source in (files, "flat/*.parquet", "hive", "one.parquet", dataset.dataset("flat")):
+        assert model.fit(source, **named).objective_ == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_product_graph_and_a_mean_far_from_zero(tmp_path):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(1e9 + rng.normal(size=(600, 2)), columns=["p", "q"])
+    frame = frame.assign(v=rng.integers(4, size=600), u=rng.integers(3, size=600))
+    graph = graphs.product(u=graphs.path(3), v=graphs.path(4))
+    model = StratifiedCovariance(graph, by=["u", "v"], center="stratum", tol=1e-10)
+    expected = clone(model).fit(frame).covariance_
+    np.testing.assert_allclose(model.fit(written(frame, tmp_path)).covariance_, expected, atol=1e-4)
+
+
+def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(_sources, "BATCH_VALUES", 40_000)
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20_000, 4)), columns=list("pqrs"))
+    peaks = []
+    for n_files in (1, 1, 16):  # the first fit compiles
+        for number in range(n_files):
+            frame.to_parquet(tmp_path / f"{number}.parquet")
+        tracemalloc.start()
+        StratifiedCovariance().fit(tmp_path)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.5 * peaks[1]
+
+
+def test_bad_tables_are_explained(tmp_path):
+    model, frame, _ = shuffled_frame("covariance")
+    frame = frame.reset_index(drop=True)
+
+    def refused(message, source=tmp_path, model=model, **arguments):
+        with pytest.raises((ValueError, FileNotFoundError), match=message):
+            model.fit(source, **arguments)
+
+    refused("no Parquet files")
+    refused("no such file", tmp_path / "other")
+    written(frame.iloc[:0], tmp_path)
+    refused("no rows")
+    written(frame, tmp_path)
+    refused("name it in sample_weight=", sample_weight=np.ones(len(frame)))
+    refused("no column 'weights'", sample_weight="weights")
+    refused("time= must name", model=StratifiedGranger(by="group"))
+    refused("filtered", dataset.dataset(tmp_path).filter(dataset.field("p") > 0))
+    written(frame.assign(q=frame.q.mask(frame.index == 85)), tmp_path)
+    refused(r"1\.parquet: X has NaN at row 5, column 'q'")
+    written(frame.assign(group=frame.group.mask(frame.index == 200, "z")), tmp_path)
+    refused(r"2\.parquet.*not in the graph: 'z'")
+    parquet.write_table(pa.table(frame.assign(extra=1.0)), tmp_path / "2.parquet")
+    refused("differ in the columns 'extra'")
+    (tmp_path / "2.parquet").write_text("p,q\n1,2\n")
+    refused(r"2\.parquet cannot be read as Parquet")
