@@ -4,8 +4,11 @@ from importlib.metadata import version as _version
 
 from stratgm import datasets, distributed, graphs, losses, metrics, penalties, selection
 from stratgm.estimators._ar import StratifiedAR
+from stratgm.estimators._classifier import StratifiedClassifier
 from stratgm.estimators._covariance import StratifiedCovariance
+from stratgm.estimators._distribution import StratifiedDistribution
 from stratgm.estimators._granger import StratifiedGranger
+from stratgm.estimators._regressor import StratifiedRegressor
 from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
 from stratgm.estimators._spectral import StratifiedSpectral
 from stratgm.forecasting._forecaster import CovarianceForecaster
@@ -20,8 +23,11 @@ __all__ = [
     "IdentificationWarning",
     "Solution",
     "StratifiedAR",
+    "StratifiedClassifier",
     "StratifiedCovariance",
+    "StratifiedDistribution",
     "StratifiedGranger",
+    "StratifiedRegressor",
     "StratifiedSEM",
     "StratifiedSpectral",
     "Tuned",

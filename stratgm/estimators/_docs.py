@@ -10,7 +10,7 @@ graph : Graph, NetworkX graph or sparse adjacency matrix, optional
     The regularization graph. By default the complete graph on the labels seen.
 by : column name or position, or a list of them, optional
     The columns of X that hold each row's label, in place of ``strata``.
-coupling : {"laplacian", "fused", "network", "group", None}
+coupling : {"laplacian", "fused", "network", "group", None} or stratgm.penalties.Eigen
     Whether neighbours are close, share links exactly, share whole models, have one
     topology, or are fitted separately.
 strength : float, or dict by factor name for a product graph, default 1

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.losses._descent import QuasiNewton
 from stratgm.losses._layout import Layout
 
 
@@ -55,8 +56,10 @@ class Loss(ABC):
         ``step`` has shape (K,). It is 0 at a vertex with no samples, where the prox projects on
         the closure of the domain. Squared distances are weighted by ``layout.metric``.
         ``accuracy`` is the relative error allowed in x, which an iterative prox may use.
+
+        By default it is found from `value` and `gradient` by a quasi-Newton method.
         """
-        raise NotImplementedError
+        return QuasiNewton.of(self).prox(self, v, step, accuracy)
 
     def start(self) -> Array:
         """A first guess inside the domain, shape (K, d). The pooled fit is a good one."""
@@ -82,6 +85,7 @@ class Loss(ABC):
     def take(self, vertices: slice) -> Self:
         """The same loss for a range of vertices."""
         block = copy.copy(self)
+        vars(block).pop("_descent", None)  # the warm start of the default prox
         for name in {"counts", *self.per_vertex}:
             setattr(block, name, getattr(self, name)[vertices])
         return block

@@ -22,3 +22,7 @@ class Penalty(ABC):
 
         ``step`` is positive and has shape (K,).
         """
+
+    def _restore(self, theta: Array, result: Array) -> Array:
+        """Feasible rows near ``theta``, given the last result of the prox."""
+        return result

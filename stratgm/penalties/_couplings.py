@@ -104,12 +104,21 @@ class Network(Coupling):
         return self._around_graph(layout, terms, split)
 
 
+class CouplingChoice(ABC):
+    """A value of ``coupling`` that has options of its own."""
+
+    @abstractmethod
+    def _make(self, graph: Graph, strength: float | Mapping[str, float]) -> Coupling: ...
+
+
 def make_coupling(
-    name: str | None,
+    name: str | CouplingChoice | None,
     graph: Graph,
     strength: float | Mapping[str, float],
     fuse_diagonal: bool,
 ) -> Coupling:
+    if isinstance(name, CouplingChoice):
+        return name._make(graph, strength)
     one_of("coupling", name, ("laplacian", "fused", "network", "group", None))
     if name == "group":
         if isinstance(strength, Mapping):

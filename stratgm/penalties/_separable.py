@@ -57,6 +57,10 @@ class SeparablePenalty(ABC):
     @abstractmethod
     def _add_to(self, terms: LinkTerms, layout: Layout) -> None: ...
 
+    def _splits_by_link(self, layout: Layout) -> bool:
+        """If not, it must be a `Penalty` too, and the vertex step takes it."""
+        return True
+
 
 class LinkNorm(SeparablePenalty):
     """``alpha`` times the sum of the norms of the loss's links, which makes networks sparse.

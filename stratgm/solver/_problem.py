@@ -35,7 +35,7 @@ def sort_penalties(
     """The penalties for the vertex step, and the sum of those for the consensus step."""
     by_row, by_link = [], []
     for penalty in penalties:
-        if isinstance(penalty, SeparablePenalty):
+        if isinstance(penalty, SeparablePenalty) and penalty._splits_by_link(loss.layout):
             by_link.append(penalty)
         elif isinstance(penalty, Penalty):
             by_row.append(penalty)

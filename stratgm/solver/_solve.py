@@ -20,7 +20,7 @@ from stratgm.distributed._choose import as_backend
 from stratgm.graphs import as_graph
 from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
-from stratgm.penalties._couplings import Coupling, make_coupling
+from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import SeparablePenalty
 from stratgm.solver._admm import Iteration
 from stratgm.solver._checkpoint import Checkpoint, checkpoint_path
@@ -62,7 +62,7 @@ def solve(
     graph: Any,
     *,
     penalties: Iterable[Penalty | SeparablePenalty] = (),
-    coupling: str | None = "laplacian",
+    coupling: str | CouplingChoice | None = "laplacian",
     strength: float | Mapping[str, float] = 1.0,
     fuse_diagonal: bool = True,
     weighting: str = "proportional",
@@ -83,7 +83,7 @@ def solve(
     graph : Graph, NetworkX graph or sparse adjacency matrix
     penalties : iterable of penalties from `stratgm.penalties`, or of your own
         Each is applied at every vertex.
-    coupling : {"laplacian", "fused", "network", "group", None}
+    coupling : {"laplacian", "fused", "network", "group", None} or stratgm.penalties.Eigen
     strength : float, or dict by factor name for a product graph
     fuse_diagonal : bool
         Whether the fused coupling includes the diagonal links.

@@ -7,6 +7,8 @@ from stratgm.distributed._backend import Parcel
 from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
 
+MOST_ROUNDS = 200
+
 
 class VertexBlock:
     """The loss, weighted by m_k, and the penalties that do not split by link.
@@ -58,7 +60,7 @@ class VertexBlock:
         lower = np.where(self.weights > 0, lower, 0.0).sum()
         for penalty, copy in zip(self.penalties, copies, strict=True):
             lower += penalty.value(copy).sum()
-            theta = _replace(theta, ~np.isfinite(penalty.value(theta)), copy)
+        theta = self._constrained(theta, copies)
         upper = self._loss_values(theta)
         if not np.isfinite(upper).all():
             theta = self.loss.repair(theta)
@@ -66,6 +68,17 @@ class VertexBlock:
             upper = self._loss_values(theta)
         upper = upper.sum() + sum(penalty.value(theta).sum() for penalty in self.penalties)
         return Parcel((theta,)), np.array([upper, lower, hidden])
+
+    def _constrained(self, theta: Array, copies: list[Array]) -> Array:
+        """Meet the constraints in turn until all hold, since meeting one may break another."""
+        for _ in range(MOST_ROUNDS if len(copies) > 1 else 1):
+            before = theta
+            for penalty, copy in zip(self.penalties, copies, strict=True):
+                if (broken := ~np.isfinite(penalty.value(theta))).any():
+                    theta = _replace(theta, broken, penalty._restore(theta, copy))
+            if np.array_equal(theta, before):
+                break
+        return theta
 
     def witness(self, parcel: Parcel) -> tuple[Parcel, Array]:
         """Two numbers per vertex by which a checkpoint knows its loss and its penalties."""

@@ -1,0 +1,190 @@
+"""Stratified logistic regression."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.base import ClassifierMixin
+
+from stratgm._typing import Array
+from stratgm.estimators._base import Schema, Summary, estimator_class
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._inputs import Table
+from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._targets import (
+    class_codes,
+    class_labels,
+    counted,
+    log_chances,
+    name_vertices,
+    pooled_over,
+    refuse_absent,
+    sorted_classes,
+)
+from stratgm.losses._glm import GeneralizedLinearLoss
+from stratgm.penalties._couplings import Coupling
+from stratgm.solver._problem import Problem
+
+# The difference in mean log-odds between two classes from which they hardly overlap.
+SEPARATED = 20.0
+
+
+@shared_docs
+@estimator_class
+class StratifiedClassifier(ClassifierMixin, LinearEstimator):
+    """A logistic regression per vertex; multinomial if there are more than two classes.
+
+    A row's loss is minus the log of its class's probability, and the penalty is
+    ``alpha * sum(|coef|) + ridge / 2 * |coef|^2``. Each coefficient is a link and intercepts are
+    diagonal. ``standardize`` also centres X, so the intercepts that are coupled are the log-odds
+    at the mean row.
+
+    Parameters
+    ----------
+    {parameters}
+    ridge : float, default 0
+        scikit-learn's C is ``1 / (ridge * N)`` for one vertex.
+    fit_intercept : bool, default True
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (C,)
+    coef_ : ndarray of shape (K, n) for two classes, else (K, C, n)
+        With two classes they give the log-odds of ``classes_[1]``.
+    intercept_ : ndarray of shape (K,) or (K, C)
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stratgm import StratifiedClassifier, graphs
+    >>> rng = np.random.default_rng(0)
+    >>> X, age = rng.normal(size=(500, 2)), rng.integers(5, size=500)
+    >>> y = np.where(X[:, 0] + age - 2 > rng.logistic(size=500), "ill", "well")
+    >>> model = StratifiedClassifier(graphs.path(5), strength=0.01).fit(X, y, strata=age)
+    >>> model.predict([[0, 0], [0, 0]], strata=[0, 4]).tolist()
+    ['well', 'ill']
+    """
+
+    def decision_function(self, X: Any, *, strata: Any = None) -> Array:
+        """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""
+        return self._predictors(self._read(X, strata=strata))
+
+    def predict_log_proba(self, X: Any, *, strata: Any = None) -> Array:
+        """The log of each class's probability, shape (N, C)."""
+        return self._log_probabilities(self._read(X, strata=strata))
+
+    def predict_proba(self, X: Any, *, strata: Any = None) -> Array:
+        """Each class's probability, shape (N, C)."""
+        return np.exp(self.predict_log_proba(X, strata=strata))
+
+    def predict(self, X: Any, *, strata: Any = None) -> Array:
+        """The likeliest class of each row, shape (N,)."""
+        likeliest = self.predict_log_proba(X, strata=strata).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def score(
+        self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
+    ) -> float:
+        """The accuracy. y may be left out if `fit` took it from a column."""
+        rows = self._read_scored(X, y, strata, sample_weight)
+        assert rows.y is not None
+        if (rows.y < 0).all():
+            raise ValueError(f"y has none of the model's classes, {self.classes_.tolist()}")
+        is_right = self._log_probabilities(rows).argmax(axis=1) == rows.y
+        return float(np.average(is_right, weights=rows.weight))
+
+    def _kind(self) -> str:
+        return "logistic"
+
+    def _maximizes_likelihood(self) -> bool:
+        return self.weighting != "equal"
+
+    def _find_classes(self, values: Any) -> Array:
+        """``schema.classes``, from the labels or their distinct values."""
+        return sorted_classes("y", values, "use StratifiedRegressor, or bin it")
+
+    def _checked_rows(self, table: Table, schema: Schema) -> Rows:
+        """Once the classes are known, y becomes their codes, and -1 for any other label."""
+        rows = super()._checked_rows(table, schema)
+        if rows.y is None:
+            return rows
+        labels = class_labels("y", rows.y)
+        y = labels if schema.classes is None else class_codes(labels, schema.classes)
+        return replace(rows, y=y)
+
+    def _read_training(self, X: Any, **per_row: Any) -> tuple[Rows, Schema]:
+        rows, schema = super()._read_training(X, **per_row)
+        labels = self._required(rows.y)
+        schema.classes = self._find_classes(counted(labels, rows))
+        size = (schema.n_variables + 1) * len(schema.classes)
+        self._check_memory(schema.graph.n_vertices, schema.graph.n_edges, size, len(rows))
+        return replace(rows, y=class_codes(labels, schema.classes)), schema
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GeneralizedLinearLoss:
+        if self._has_free_intercept():
+            totals = summary.statistics["totals"]
+            refuse_absent(coupling, totals, _outcomes(summary), INTERCEPT_PENALTY)
+        return GeneralizedLinearLoss(summary.statistics, "logistic", bool(self.fit_intercept))
+
+    def _fit_problem(self, problem: Problem, summary: Summary) -> Any:
+        super()._fit_problem(problem, summary)
+        if self._has_free_slopes(problem.coupling) and not self._warn_if_separated(
+            summary, problem.coupling
+        ):
+            self._warn_of_extreme_outcome(summary, problem.coupling, _outcomes(summary))
+        return self
+
+    def _set_parameters(self, theta: Array, loss: Any, summary: Summary) -> None:
+        assert summary.schema.classes is not None
+        self.classes_ = summary.schema.classes
+        self._set_coefficients(theta, summary, several=len(self.classes_) > 2)
+
+    def _warn_if_separated(self, summary: Summary, coupling: Coupling) -> bool:
+        """Judge by the classes' mean scores, which need no rows and which outliers hardly move."""
+        n, totals = len(self.variables_), summary.statistics["totals"]
+        slopes = (self.coef_ * self.scale_).reshape(len(totals), -1, n)
+        if len(self.classes_) == 2:
+            slopes = np.concatenate([np.zeros_like(slopes), slopes], axis=1)
+        # Tied vertices can only run off together, so their mean slopes tell.
+        ties = coupling.ties(diagonal=False)
+        slopes = pooled_over(ties, slopes) / np.bincount(ties)[:, None, None]
+        sums, totals = (pooled_over(ties, a) for a in (summary.statistics["cross"], totals))
+        centres = sums[..., :n] / np.where(totals > 0, totals, np.inf)[..., None]
+        scores = centres @ slopes.transpose(0, 2, 1)  # [group, true class, scored class]
+        margins = np.einsum("gcc->gc", scores)[..., None] - scores
+        apart = margins + margins.transpose(0, 2, 1) > SEPARATED
+        separated = np.argwhere((apart | np.eye(len(self.classes_), dtype=bool)).all(axis=2))
+        if len(separated):
+            group, code = separated[0]
+            others = len(np.unique(separated[:, 0])) - 1
+            warnings.warn(
+                f"the features separate class {self.classes_.tolist()[code]!r} from the rest, or "
+                f"nearly, in {name_vertices(coupling, ties, group)}"
+                + (f" and {others:,} more" if others else "")
+                + ". The coefficients may have no finite optimum, and the probabilities are "
+                "overconfident. Set ridge or alpha above 0.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
+        return bool(len(separated))
+
+    def _log_probabilities(self, rows: Rows) -> Array:
+        eta = self._predictors(rows)
+        if eta.ndim == 1:
+            return special.log_expit(np.column_stack([-eta, eta]))
+        return special.log_softmax(eta, axis=1)
+
+    def _log_likelihood(self, rows: Rows) -> Array:
+        assert rows.y is not None
+        return log_chances(self._log_probabilities(rows)[np.arange(len(rows)), rows.y], rows)
+
+
+def _outcomes(summary: Summary) -> list[str]:
+    assert summary.schema.classes is not None
+    return [f"row of class {label!r}" for label in summary.schema.classes.tolist()]

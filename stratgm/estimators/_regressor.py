@@ -1,0 +1,161 @@
+"""Stratified linear regression."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
+
+from stratgm._checks import one_of
+from stratgm._typing import Array
+from stratgm.estimators._base import Schema, Summary, estimator_class
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._inputs import Table
+from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator
+from stratgm.estimators._rows import Rows
+from stratgm.estimators._targets import numeric_targets, refuse_absent
+from stratgm.losses._linear import NEGLIGIBLE, LinearLoss
+from stratgm.losses._regression import REGRESSION_LOSSES, build_loss, check_counts, loss_shape
+from stratgm.losses._robust import normal_density_at_quantile
+from stratgm.penalties._couplings import Coupling
+
+
+@shared_docs
+@estimator_class
+class StratifiedRegressor(RegressorMixin, LinearEstimator):
+    """A linear model per vertex: least squares, Poisson, Huber or quantile regression.
+
+    With ``eta = x . coef + intercept`` and ``r = y - eta``, a row's loss is ``r^2 / 2``,
+    ``exp(eta) - y * eta``, Huber's function of r, or ``max(quantile * r, (quantile - 1) * r)``.
+    The penalty is ``alpha * sum(|coef|) + ridge / 2 * |coef|^2``. Each coefficient is a link and
+    the intercept is the diagonal one. ``standardize`` also centres X, so the intercepts that are
+    coupled are the predictions at the mean row. It never scales y.
+
+    Parameters
+    ----------
+    {parameters}
+    loss : {"squared", "poisson", "huber", "quantile"}, default "squared"
+        Only the squared loss takes several outputs.
+    ridge : float, default 0
+    fit_intercept : bool, default True
+    delta : float, default 1
+        The size of residual, in the units of y, at which the Huber loss turns linear.
+    quantile : float between 0 and 1, default 0.5
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (K, n), or (K, outputs, n) if y has two axes
+    intercept_ : ndarray of shape (K,) or (K, outputs)
+    {attributes}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from stratgm import StratifiedRegressor, graphs
+    >>> rng = np.random.default_rng(0)
+    >>> X, year = rng.normal(size=(500, 2)), rng.integers(5, size=500)
+    >>> y = year * X[:, 0] + 0.1 * rng.normal(size=500)
+    >>> model = StratifiedRegressor(graphs.path(5), strength=0.01).fit(X, y, strata=year)
+    >>> model.coef_[:, 0].round().astype(int).tolist()
+    [0, 1, 2, 3, 4]
+    """
+
+    _: KW_ONLY
+    loss: str = "squared"
+    delta: float = 1.0
+    quantile: float = 0.5
+
+    _summary_options = (*LinearEstimator._summary_options, "loss")
+
+    def predict(self, X: Any, *, strata: Any = None) -> Array:
+        """The mean, robust centre or quantile of each row's target, shape (N,) or (N, outputs)."""
+        return self._predict(self._read(X, strata=strata))
+
+    def score(
+        self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
+    ) -> float:
+        """R², averaged over the outputs. y may be left out if `fit` took it from a column."""
+        rows = self._read_scored(X, y, strata, sample_weight)
+        return float(r2_score(rows.y, self._predict(rows), sample_weight=rows.weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.loss == "squared"
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
+    def _kind(self) -> str:
+        return self.loss
+
+    def _check_options(self) -> None:
+        super()._check_options()
+        loss_shape(one_of("loss", self.loss, REGRESSION_LOSSES), self.delta, self.quantile)
+
+    def _checked_rows(self, table: Table, schema: Schema) -> Rows:
+        rows = super()._checked_rows(table, schema)
+        if rows.y is None:
+            return rows
+        y = numeric_targets(rows.y, several=self.loss == "squared")
+        if self.loss == "poisson":
+            check_counts("y", y)
+        return replace(rows, y=y)
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> LinearLoss:
+        if self.loss == "poisson" and self._has_free_intercept():
+            outcomes = ["row with y above 0"]
+            totals = summary.statistics["totals"][:, None]
+            refuse_absent(coupling, totals, outcomes, INTERCEPT_PENALTY)
+            self._warn_of_extreme_outcome(summary, coupling, outcomes)
+        shape = loss_shape(self.loss, self.delta, self.quantile)
+        origin = getattr(summary.scaling, "origin", 0.0)
+        return build_loss(summary.statistics, self.loss, shape, bool(self.fit_intercept), origin)
+
+    def _set_parameters(self, theta: Array, loss: Any, summary: Summary) -> None:
+        self._set_coefficients(theta, summary, several=summary.statistics["totals"].ndim == 2)
+        if self.loss == "squared":
+            shares = loss.counts / loss.counts.sum()
+            least = NEGLIGIBLE * (shares @ loss.target_squares)
+            variances = np.maximum(shares @ loss.mean_squares(theta), least)
+            self._noise_scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+        else:
+            self._noise_scale = np.array([getattr(loss, "noise_scale", 1.0)])
+
+    def _predict(self, rows: Rows) -> Array:
+        eta = self._predictors(rows)
+        return np.exp(eta) if self.loss == "poisson" else eta
+
+    def _maximizes_likelihood(self) -> bool:
+        return self.loss == "poisson"
+
+    def _count_parameters(self, free: float) -> float:
+        return free + (0 if self.loss == "poisson" else len(self._noise_scale))
+
+    def _log_likelihood(self, rows: Rows) -> Array:
+        """Huber and quantile losses define densities too, with a scale that no penalty changes.
+
+        Held-out likelihood therefore ranks those fits exactly as their held-out loss does.
+        """
+        assert rows.y is not None
+        eta = self._predictors(rows).reshape(len(rows), -1)
+        y, scale = rows.y.reshape(len(rows), -1), self._noise_scale
+        if y.shape != eta.shape:
+            raise ValueError(f"y has {y.shape[1]} outputs, but the model has {eta.shape[1]}")
+        r = y - eta
+        if self.loss == "squared":
+            terms = -((r / scale) ** 2 + np.log(2 * np.pi * scale**2)) / 2
+        elif self.loss == "poisson":
+            with np.errstate(over="ignore"):
+                terms = y * eta - np.exp(eta) - special.gammaln(y + 1)
+        elif self.loss == "quantile":  # the asymmetric Laplace distribution
+            q, spread = self.quantile, scale * normal_density_at_quantile(self.quantile)
+            terms = np.log(q * (1 - q) / spread) - r * (q - (r < 0)) / spread
+        else:  # normal in the middle and exponential in the tails
+            spread = scale * np.sqrt(special.erf(self.delta / scale / np.sqrt(2)))
+            k = self.delta / spread
+            mass = np.sqrt(2 * np.pi) * special.erf(k / np.sqrt(2)) + 2 * np.exp(-k * k / 2) / k
+            terms = -special.huber(k, r / spread) - np.log(spread * mass)
+        return terms.sum(axis=1)
