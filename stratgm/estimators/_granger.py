@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
-from stratgm.estimators._alpha_max import fit_without_links, weights_and_coupling
+from stratgm.estimators._alpha_max import AlphaMaxEstimator
 from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._design import Design
 from stratgm.estimators._docs import shared_docs
@@ -27,7 +27,7 @@ from stratgm.solver._problem import loss_weights
 
 @shared_docs
 @estimator_class
-class StratifiedGranger(ExogenousEstimator):
+class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
     """A sparse vector autoregression per vertex, after Songsiri's group fused lasso.
 
     The model is ``x(t) = intercept + sum(coef[l] @ x(t - 1 - l)) + noise``, plus
@@ -66,6 +66,11 @@ class StratifiedGranger(ExogenousEstimator):
     spectral_radius_, stable_ : ndarray of shape (K,)
     {attributes}
 
+    Notes
+    -----
+    `alpha_max` is only an upper bound with the network coupling if equal vertices form a cycle,
+    and with ``penalize_diagonal``, where it is the least that makes all coefficients zero.
+
     Examples
     --------
     >>> from stratgm import StratifiedGranger, datasets
@@ -94,19 +99,6 @@ class StratifiedGranger(ExogenousEstimator):
         "stable",
     )
     _summary_options = (*ExogenousEstimator._summary_options, "lags", "exog", "exog_lags")
-
-    def alpha_max(
-        self, X: Any, y: Any = None, *, strata: Any = None, series: Any = None, time: Any = None
-    ) -> float:
-        """The least ``alpha`` at which no vertex has a link, given the other options.
-
-        The arguments are those of `fit`, and the model is not changed. It is an upper bound in
-        two cases: with the network coupling if equal vertices form a cycle, and with
-        ``penalize_diagonal``, where it is the least that makes all coefficients zero.
-        """
-        self._check_options()
-        read = self._read_training(X, strata=strata, series=series, time=time)
-        return self._alpha_max(self._summarize(*read))
 
     def refit(self, *, threshold: float = 0.0, keep_fused: bool = False) -> Self:
         """A copy whose selected links are fitted by least squares, without shrinkage.
@@ -144,6 +136,13 @@ class StratifiedGranger(ExogenousEstimator):
 
     def _parameter_size(self, n_variables: int) -> int:
         return self.lags * n_variables**2
+
+    def _count_parameters(self, free: float) -> float:
+        n, fitted = len(self.variables_), np.count_nonzero(self.counts_)
+        per_matrix = n if self.noise == "diagonal" else n * (n + 1) / 2
+        own = self.counts_ >= (2 * n if self.noise == "auto" else 1)
+        matrices = 1 if self.noise == "pooled" else max(1, np.count_nonzero(own))
+        return float(free + matrices * per_matrix + fitted * n * self.fit_intercept)
 
     def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
         depth = self._lead_in()
@@ -190,14 +189,14 @@ class StratifiedGranger(ExogenousEstimator):
         return loss
 
     def _alpha_max(self, summary: Summary) -> float:
-        weights, coupling = weights_and_coupling(self, summary)
+        weights, coupling = self._weights_and_coupling(summary)
         loss = self._plain_loss(summary)
         links = self.penalize_diagonal | ~loss.layout.diagonal
         if not self.penalize_diagonal:
             loss.first_guess = diagonal_fit(loss)
         theta = loss.first_guess
         if not self.penalize_diagonal and coupling.ties(diagonal=True).max() + 1 < len(weights):
-            theta = fit_without_links(self, loss, weights, coupling)
+            theta = self._fit_without_links(loss, weights, coupling)
         gradient = weights[:, None] * loss.gradient(theta)
         return least_alpha(gradient, theta, loss.layout, links, coupling)
 

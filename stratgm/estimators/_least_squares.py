@@ -26,7 +26,7 @@ def check_unique(loss: GrangerLoss, coupling: Coupling) -> None:
     for free in np.unique(~loss.layout._per_column(loss.layout.zeros).reshape(n, width), axis=0):
         if len(bad := groups[is_singular(pooled[groups][:, free][:, :, free])]):
             members = np.flatnonzero(ties == bad[0])
-            labels = listing((coupling.graph.labels[k] for k in members), len(members))
+            labels = listing((coupling.graph.labels[k] for k in members.tolist()), len(members))
             whose = "vertex" if len(members) == 1 else "the coupled vertices"
             data = "the data" if len(members) == len(ties) else f"the data of {whose} {labels}"
             raise ValueError(

@@ -1,16 +1,17 @@
 """Stratified graphical models of time series, from nonparametric spectra."""
 
 import copy
+import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import one_of, positive, whole_number
+from stratgm._checks import listing, one_of, positive, whole_number
 from stratgm._typing import Array
 from stratgm.estimators import _periodograms
-from stratgm.estimators._alpha_max import fit_without_links, weights_and_coupling
+from stratgm.estimators._alpha_max import AlphaMaxEstimator
 from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._boundedness import check_bounded
 from stratgm.estimators._docs import shared_docs
@@ -28,7 +29,7 @@ INDEFINITE = 1e-10  # a negative eigenvalue, relative to the variances, that is 
 
 @shared_docs
 @estimator_class
-class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
+class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
     """A sparse inverse spectrum per vertex: the graphical lasso of Jung, Hannak and Görtz.
 
     With S[f] an estimate of the spectrum at the frequency f / F, the loss is the mean over f of
@@ -70,6 +71,12 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
     window_ : ndarray of shape (M + 1,), or None for the multitaper method
     mean_ : ndarray of shape (K, n)
     {attributes}
+
+    Notes
+    -----
+    `alpha_max` is only an upper bound if ``bound`` is active, and with the network coupling if the
+    diagonal is penalised or equal vertices form a cycle. `score` is Whittle's likelihood: each
+    recording is taken to be periodic, with the nearest fitted matrix at each of its frequencies.
 
     Examples
     --------
@@ -117,19 +124,6 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
         model._in_network = np.isin(folded, inside)
         return model
 
-    def alpha_max(
-        self, X: Any, y: Any = None, *, strata: Any = None, series: Any = None, time: Any = None
-    ) -> float:
-        """The least ``alpha`` at which no vertex has a link, given the other options.
-
-        The arguments are those of `fit`, and the model is not changed. It is an upper bound if
-        ``bound`` is active, and with the network coupling if the diagonal is penalised or equal
-        vertices form a cycle.
-        """
-        self._check_options()
-        read = self._read_training(X, strata=strata, series=series, time=time)
-        return self._alpha_max(self._summarize(*read))
-
     def _check_options(self) -> None:
         super()._check_options()
         one_of("method", self.method, ("blackman-tukey", "multitaper"))
@@ -175,6 +169,14 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
         else:
             n_freqs = self.n_freqs or 2 * (self._given_lags() or 4)
         return n_freqs * n_variables * (n_variables + 1) // 2
+
+    def _count_parameters(self, free: float) -> float:
+        """Smoothing leaves a link only as many free values as the smoother's trace."""
+        if self.window_ is None:
+            trace = 1 / self._multitaper_grid()[1]
+        else:
+            trace = 2 * self.window_.sum() - self.window_[0]
+        return float(free * min(1.0, trace / self.precision_.shape[1]))
 
     def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
         statistics = {"counts": rows.counts(n_vertices)}
@@ -246,12 +248,12 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
         return SpectralLoss(packing.pack(spectra), counts, packing, *guess, bound, zeros)
 
     def _alpha_max(self, summary: Summary) -> float:
-        weights, coupling = weights_and_coupling(self, summary)
+        weights, coupling = self._weights_and_coupling(summary)
         loss = self._loss_with(summary, coupling, weights, self.penalize_diagonal, np.inf)
         # The inverse of a diagonal theta is diagonal, so off it the gradient is the spectrum.
         theta, gradient = None, loss.spectra
         if isinstance(coupling, Network) and self.bound is None and not self.penalize_diagonal:
-            theta = fit_without_links(self, loss, weights, coupling)
+            theta = self._fit_without_links(loss, weights, coupling)
             gradient = np.where(weights[:, None] > 0, loss.gradient(theta), 0.0)
         links = ~loss.layout.diagonal
         return least_alpha(weights[:, None] * gradient, theta, loss.layout, links, coupling)
@@ -262,6 +264,23 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
         self.precision_ = np.hstack([half, half[:, (n_freqs - 1) // 2 : 0 : -1].conj()])
         self.mean_, self.window_ = summary.scaling.means, self._window(summary.statistics)
         self._in_network = np.ones(n_freqs, bool)
+        if self.alpha and self.penalize_diagonal:
+            self._warn_of_singular_vertices(theta, loss)
+
+    def _warn_of_singular_vertices(self, theta: Array, loss: SpectralLoss) -> None:
+        empty = np.flatnonzero(self.counts_ == 0)
+        both = np.vstack([loss.first_guess, theta[empty]]) * loss.balance
+        least = np.linalg.eigvalsh(loss.packing.unpack(both))[:, :, 0]
+        # The solver's error leaves an eigenvalue that should be 0 about this far from it.
+        singular = empty[(least[1:] < min(np.sqrt(self.tol), 1e-3) * least[0]).any(axis=1)]
+        if len(singular):
+            labels = listing((self.vertices_[k] for k in singular.tolist()), len(singular))
+            warnings.warn(
+                f"the vertices {labels} have no data, and alpha drives their inverse spectrum to "
+                "a singular matrix, so their spectrum is meaningless. Lower it, or raise strength.",
+                RuntimeWarning,
+                stacklevel=6,
+            )
 
     def _inverse_spectrum(self, n_freqs: int | None) -> tuple[Array, Array]:
         fitted = self.precision_.shape[1]
