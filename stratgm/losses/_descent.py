@@ -12,7 +12,6 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from stratgm._typing import Array
 
@@ -215,6 +214,8 @@ class Descent(ABC):
 
     def _warn(self, what: str) -> None:
         if not self.warned:
+            from sklearn.exceptions import ConvergenceWarning  # slow, and Ray actors import this
+
             self.warned = True
             message = f"the fit may be inexact: the search for the prox of {self.name} {what}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
