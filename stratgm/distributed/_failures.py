@@ -31,7 +31,7 @@ def fetch(references: Any, timeout: float | None = None) -> Any:
             raise WorkersLost(str(cause)) from None
         if not isinstance(cause, Exception) or isinstance(cause, exceptions.RayError):
             raise  # it could not be pickled; Ray's error has its text
-        raise cause from RemoteTraceback(error.traceback_str)
+        raise cause from RemoteTraceback(str(error))
     except _LOSSES as error:
         raise WorkersLost(str(error)) from None
 

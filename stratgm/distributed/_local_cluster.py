@@ -13,6 +13,8 @@ from pathlib import Path
 from typing import Self
 
 START_SECONDS = 180.0
+# Ray's processes wait a fixed time for each other, which a busy machine can exceed.
+START_ATTEMPTS = 3
 # Ray's sockets lie 70 characters below the folder, and a socket's path may have 103.
 LONGEST_FOLDER = 20
 
@@ -60,30 +62,38 @@ class LocalCluster:
         return environment
 
     def add_nodes(self, count: int, cpus: int, object_store_bytes: int = 0) -> None:
-        started = {}
         for _ in range(count):
-            name = f"node{len(self.nodes)}"
-            script = Path(__file__).with_name("_node.py")
-            arguments = script, self.folder, name, cpus, object_store_bytes, self.address
-            with (self.folder / f"{name}.log").open("wb") as log:
-                started[name] = subprocess.Popen(
-                    [sys.executable, "-P", *map(str, arguments)],
-                    env=self.node_environment(),
-                    stdin=subprocess.PIPE,
-                    stdout=log,
-                    stderr=log,
-                    start_new_session=True,  # Ctrl-C ends the fit, not the cluster
-                )
-            self.nodes.append(started[name])
-        for name, process in started.items():
-            self.address = self._address_from(name, process)
+            for attempt in range(1, START_ATTEMPTS + 1):
+                name = self._spawn(cpus, object_store_bytes)
+                if address := self._address_from(name):
+                    self.address = address
+                    break
+                self.kill_node(-1)
+                self.nodes.pop()
+                if attempt == START_ATTEMPTS:
+                    log = (self.folder / f"{name}.log").read_text(errors="replace")
+                    raise RuntimeError(f"Ray did not start on this machine:\n{log[-3000:]}")
 
-    def _address_from(self, name: str, process: subprocess.Popen[bytes]) -> str:
+    def _spawn(self, cpus: int, object_store_bytes: int) -> str:
+        name, script = f"node{len(self.nodes)}", Path(__file__).with_name("_node.py")
+        arguments = script, self.folder, name, cpus, object_store_bytes, self.address
+        with (self.folder / f"{name}.log").open("wb") as log:
+            process = subprocess.Popen(
+                [sys.executable, "-P", *map(str, arguments)],
+                env=self.node_environment(),
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # Ctrl-C ends the fit, not the cluster
+            )
+        self.nodes.append(process)
+        return name
+
+    def _address_from(self, name: str) -> str | None:
         deadline, file = time.monotonic() + START_SECONDS, self.folder / f"{name}.address"
         while not file.exists():
-            if process.poll() is not None or time.monotonic() > deadline:
-                log = (self.folder / f"{name}.log").read_text(errors="replace")
-                raise RuntimeError(f"Ray did not start on this machine. It said:\n{log[-3000:]}")
+            if self.nodes[-1].poll() is not None or time.monotonic() > deadline:
+                return None
             time.sleep(0.02)
         return file.read_text()
 

@@ -32,12 +32,22 @@ def start_head(folder: str, cpus: int, store: int) -> str:
 
 
 def join(address: str, cpus: int, store: int) -> str:
-    from ray.scripts.scripts import start
+    """As `ray.cluster_utils` adds a node. `ray start` is for nodes that listen on a network."""
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
 
-    options = [f"--address={address}", f"--num-cpus={cpus}", '--resources={"TPU": 0}']
-    options += ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
-    options += [f"--object-store-memory={store}"] if store else []
-    start.main(options, standalone_mode=False)
+    settings = RayParams(
+        gcs_address=address,
+        num_cpus=cpus,
+        object_store_memory=store or None,
+        resources={"TPU": 0},
+        include_log_monitor=False,
+        node_manager_port=0,
+        min_worker_port=0,
+        max_worker_port=0,
+        dashboard_agent_listen_port=None,
+    )
+    Node(settings, head=False, shutdown_at_exit=False, spawn_reaper=True)
     return address
 
 
