@@ -112,6 +112,9 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
     def _lead_in(self) -> int:
         return self.lags
 
+    def _maximizes_likelihood(self) -> bool:
+        return self.method == "ml"
+
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables * (n_variables + 1) // 2 + self.lags * n_variables**2
 

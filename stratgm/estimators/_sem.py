@@ -206,6 +206,11 @@ class StratifiedSEM(SecondMomentEstimator):
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables**2
 
+    def _count_parameters(self, free: float) -> float:
+        """The convex fit has one noise variance at each vertex, and the refit has n."""
+        per_vertex = len(self.variables_) if self.refit else self.noise_bound is None
+        return float(free + per_vertex * np.count_nonzero(self.counts_))
+
     def _path_loss(self, summary: Summary) -> PathLoss:
         free = free_paths(self.paths, self.zeros, summary.schema.variables)
         covariances = definite_covariances(summary, self.epsilon)
@@ -247,7 +252,9 @@ class StratifiedSEM(SecondMomentEstimator):
         self.noise_bound_ = borrow(loss.bounds, self.counts_, graph)
         self.noise_variance_ = self.noise_bound_[:, None] * scale**2
         self.critical_noise_bound_ = np.where(seen, noise_bounds(covariances)[1], np.nan)
-        self.exact_ = ~seen | (loss.relaxation_gap(theta) <= 10 * n * self.tol)
+        # The solver's error counts as exact, but a huge loss must not excuse a real gap.
+        slack = 10 * self.tol * np.clip(np.abs(loss.constants + n), n, 10 * n)
+        self.exact_ = ~seen | (loss.relaxation_gap(theta) <= slack)
         self.alpha_max_ = self._steepest_slope(loss)
         self.degrees_of_freedom_ = n * (n - 1) // 2 - np.count_nonzero(theta, axis=1)
         self._shares_paths = self.coupling in ("fused", "network")
