@@ -50,6 +50,12 @@ class Data:
             return self.rows, self.schema
         return model._read_training(self.X, **self.per_row)
 
+    def variables(self) -> list[Any]:
+        """As the fitted model will name them."""
+        model = copy.copy(self.estimator)
+        model._set_schema(self.schema)
+        return list(model.variables_)
+
     def ties(self) -> Array:
         """A number per vertex, shared by those that a positive strength would couple."""
         model = self.estimator

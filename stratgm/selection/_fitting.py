@@ -35,7 +35,7 @@ class Fold:
 @dataclass
 class Candidate:
     options: dict[str, Any]
-    links: Array | None = None  # fit these free links alone, with no penalty on them
+    links: Array | None = None  # fit these alone, unshrunk: an (n, n) topology, or the layout's
 
 
 @dataclass
@@ -63,8 +63,15 @@ class Outcome:
     error: str = ""
     key: Any = None  # equal for candidates that lead to the same refit
     pattern: Array | None = None  # the packed bits of which links each vertex has
+    shape: tuple[int, ...] = ()  # of the unpacked pattern
     weights: Array | None = None
     support: Support | None = None
+
+    def links(self, shape: tuple[int, ...]) -> Array:
+        """The pattern unpacked; no links at all if the fit failed."""
+        if self.pattern is None:
+            return np.zeros(shape, bool)
+        return np.unpackbits(self.pattern, count=math.prod(shape)).reshape(shape).astype(bool)
 
 
 @dataclass
@@ -113,23 +120,27 @@ def _fit(
     model = copy.copy(job.template if start is None else start)
     vars(model).update(vars(job.template))  # all options, but nothing that was fitted
     model.set_params(**candidate.options)
-    if candidate.links is not None:
+    links = candidate.links
+    if links is not None and links.ndim == 2:
+        outcome.support = Support(zeros_options(model, links))
+        model.set_params(**outcome.support.options)
+    elif links is not None:
         model.alpha = 1.0  # it is dropped below, but tells the loss that its links matter
     problem = model._problem(fold.summary)
     problem = replace(problem, weights=problem.weights * fold.weight)
-    if candidate.links is not None:
-        structure = Structure.on_links(candidate.links, problem)
-        outcome.support, problem = (
-            Support({"alpha": 1.0}, structure),
-            restricted(problem, structure),
-        )
+    if links is not None and links.ndim == 1:
+        structure = Structure.on_links(links, problem)
+        outcome.support = Support({"alpha": 1.0}, structure)
+        problem = restricted(problem, structure)
     model._fit_problem(problem, fold.summary)
     layout = problem.loss.layout
     norms = link_norms(model._solution.theta, layout).sum(axis=0)
     outcome.objective = model.objective_
     outcome.link_norm = float(norms @ layout._penalized(model.penalize_diagonal))
     outcome.n_fits, outcome.n_iter, outcome.converged = 1, model.n_iter_, model.converged_
-    outcome.pattern = np.packbits(link_weights(model, problem) != 0)
+    present = link_weights(model, problem) != 0
+    outcome.pattern, outcome.shape = np.packbits(present), present.shape
+    outcome.n_links = count_links(model, present).mean()
     return model, problem
 
 
@@ -145,7 +156,7 @@ def _finish(
         outcome.support = support = support_of(model, problem, structure)
         outcome.key = _refit_key(structure, problem, candidate)
         if known := job.refits.get(outcome.key):
-            names = "log_likelihood", "n_samples", "freedom", "link_bits", "n_links", "weights"
+            names = "log_likelihood", "n_samples", "freedom", "link_bits"
             return replace(outcome, error=known.error, **{n: getattr(known, n) for n in names})
         model = copy.copy(model).set_params(max_iter=min(model.max_iter, REFIT_ITERATIONS))
         model._solution = replace(model._solution, _state=None)
@@ -155,9 +166,8 @@ def _finish(
             raise ValueError("the refit did not converge, so it may have no finite optimum")
         structure = support.structure or Structure.of(model._solution.theta, problem)
 
-    weights = link_weights(model, problem)
-    outcome.n_links = count_links(model, weights).mean()
-    outcome.weights = weights if job.keep_weights else None
+    if job.keep_weights:
+        outcome.weights = link_weights(model, problem)
     if fold.rows is not None:
         outcome.log_likelihood, outcome.n_samples = _likelihood(model, fold.rows, job.lead_in)
     if job.count_freedom:
@@ -178,10 +188,14 @@ def support_of(model: Any, problem: Problem, structure: Structure) -> Support:
     if plain and isinstance(model, NetworkEstimator) and hasattr(model, "zeros"):
         topology = model.topology()
         if (topology == topology[0]).all():
-            zeros = ~topology[0] & ~np.eye(len(topology[0]), dtype=bool)
-            group = {"strength": 0.0} if isinstance(problem.coupling, Group) else {}
-            return Support({"alpha": 0.0, "zeros": zeros} | group)
+            return Support(zeros_options(model, topology[0]))
     return Support({}, structure)
+
+
+def zeros_options(model: Any, topology: Array) -> dict[str, Any]:
+    """The options of a fit on this (n, n) topology that no norm shrinks."""
+    options = {"alpha": 0.0, "zeros": ~topology & ~np.eye(len(topology), dtype=bool)}
+    return options | ({} if model.coupling == "laplacian" else {"coupling": None})
 
 
 def refit(model: Any, summary: Summary, support: Support) -> Problem:

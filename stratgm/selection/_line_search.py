@@ -20,6 +20,7 @@ class Line:
     expected: tuple[float, float]
     limits: tuple[float, float]
     resolution: float
+    without: float = math.nan  # the cost at minus infinity, if known
     known: dict[float, float] = field(default_factory=dict)
 
     @property
@@ -46,6 +47,8 @@ class Line:
             return []
         if inward[0] == 0:
             return [position]
+        if side < 0 and abs(self.known[inward[0]] - self.without) <= self.resolution:
+            return []
         costs, least = [self.known[t] for t in inward], self.known[self.best]
         if costs[0] < costs[1] - self.resolution and costs[0] == least:
             return [position]
@@ -57,7 +60,7 @@ class Line:
         """The vertex of the parabola through the best position and its neighbours."""
         positions, b = sorted(self.known), self.best
         i = positions.index(b)
-        if i in (0, len(positions) - 1):
+        if i in (0, len(positions) - 1) or self.known[b] >= self.without:
             return []
         a, c = positions[i - 1], positions[i + 1]
         left, right = (self.known[t] - self.known[b] for t in (a, c))

@@ -50,12 +50,14 @@ class Scales:
         """``name`` is an option of the estimator, or "strength.FACTOR"."""
         option, _, factor = name.partition(".")
         if option == "alpha":
-            return self._sparsity(self.alpha_max)
+            slopes = _dual_norms(self._null_gradient, self._layout)[:, self._penalized]
+            return self._sparsity(self.alpha_max, slopes.max(axis=1, initial=0.0).mean() or 1.0)
         if option != "strength":
             return self._own_term(option)
         if self.estimator.coupling == "group":
             slopes = np.sqrt(np.add.reduceat((self._null_gradient**2).sum(axis=0), self._starts))
-            return self._sparsity(slopes[self._penalized].max(initial=0.0) or 1.0)
+            top = slopes[self._penalized].max(initial=0.0) or 1.0
+            return self._sparsity(top, top)
         return self._strength(self.graph.factors[factor] if factor else self.graph)
 
     @cached_property
@@ -64,9 +66,9 @@ class Scales:
         slopes = _dual_norms(self._null_gradient, self._layout)[:, self._penalized]
         return float(slopes.max(initial=0.0)) or 1.0
 
-    def _sparsity(self, top: float) -> Range:
+    def _sparsity(self, top: float, typical: float) -> Range:
         """A useful penalty on links is of the order of the noise in the gradient."""
-        start = top / np.sqrt(max(self.summary.statistics["counts"].sum(), 10.0))
+        start = typical / np.sqrt(max(self.summary.statistics["counts"].sum(), 10.0))
         return Range(start / MARGIN, start, top)
 
     def _strength(self, graph: Graph) -> Range:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 from stratgm.selection._fitting import fingerprint
@@ -44,6 +45,7 @@ class _Descent:
         self.study, self.fixed, self.names = study, fixed, names
         self.position = dict.fromkeys(names, 0.0)
         self.ranges: dict[str, Range] = {}
+        self.off: set[str] = set()  # terms that stay at 0 until they prove their worth
         self.is_rough = study.job.count_freedom  # counts of links move in jumps
 
     def run(self) -> None:
@@ -58,28 +60,42 @@ class _Descent:
             self.names = []  # the same fault comes up in the trial below, which records it
         self.ranges = {name: scales.range(name) for name in self.names}
 
-        factors = [name for name in self.names if name.startswith("strength.")]
+        strengths = [name for name in self.names if name.startswith("strength")]
+        others = [name for name in self.names if name not in strengths]
+        self.off = {name for name in others if self._may_be_zero(name)}
+        if self.is_rough or not math.isfinite(self._cost()):
+            self.off = set()
         settled: dict[str, dict[str, float]] = {}
-        if len(factors) > 1:
-            self._along(factors, first=True)
+        if len(strengths) > 1:
+            self._along(strengths, first=True)
         for sweep in range(SWEEPS):
-            for name in self.names:
+            for name in strengths + others:
                 if name not in settled or self._has_moved(settled[name], name):
-                    self._along(
-                        [name], first=not sweep and (name not in factors or len(factors) < 2)
-                    )
-                    settled[name] = dict(self.position)
+                    self._along([name], first=not sweep and (name in others or len(strengths) < 2))
+                    settled[name] = self._state()
         self._try_zeros()
 
-    def point(self, shift: float = 0.0, names: list[str] | None = None) -> Point:
+    def point(self, shift: float = 0.0, names: Sequence[str] = ()) -> Point:
+        """The current point, or that with ``names`` switched on and shifted."""
         values = {}
         for name, span in self.ranges.items():
-            decades = self.position[name] + shift * (name in (names or ()))
-            values[name] = float(f"{span.start * 10**decades:.12g}")
+            value = span.start * 10 ** (self.position[name] + shift * (name in names))
+            values[name] = 0.0 if name in self.off - set(names) else float(f"{value:.12g}")
         return self.fixed | values
 
+    def _cost(self) -> float:
+        return self.study.evaluate([self.point()])[0].cost
+
+    def _state(self) -> dict[str, float]:
+        return {name: -99.0 if name in self.off else at for name, at in self.position.items()}
+
+    def _may_be_zero(self, name: str) -> bool:
+        return is_allowed(self.study.design.data, name.partition(".")[0], 0.0)
+
     def _has_moved(self, then: dict[str, float], name: str) -> bool:
-        return any(abs(self.position[n] - then[n]) > 0.2 for n in self.names if n != name)
+        """Whether the others have moved enough for this option's best value to change."""
+        now, reach = self._state(), 1.0 if name in self.off else 0.2
+        return any(abs(now[other] - then[other]) > reach for other in self.names if other != name)
 
     def _along(self, names: list[str], first: bool) -> None:
         if names == ["alpha"] and self.is_rough:
@@ -93,9 +109,15 @@ class _Descent:
         low = min(math.log10(span.low / span.start) - at for span, at in spans)
         high = max(math.log10(span.high / span.start) - at for span, at in spans)
         limits = float(math.floor(low - EXTENSION)), float(math.ceil(high + EXTENSION))
-        expected = (low, high) if first or self.is_rough else (0.0, 0.0)
-        line = Line(costs, expected, limits, self.study.resolution)
-        shift = line.search(0.25, 4) if self.is_rough else line.search(1.0 if first else 0.5, 1)
+        if not (first or self.is_rough):
+            home = -self.position[names[0]]  # from a plateau, the way back is towards the start
+            low, high = min(home, 0.0), max(home, 0.0)
+        without = self._cost() if self.off & set(names) else math.nan
+        line = Line(costs, (low, high), limits, self.study.resolution, without)
+        step = 1.0 if first or math.isfinite(without) else 0.5
+        shift = line.search(0.25, 4) if self.is_rough else line.search(step, 1)
+        if not line.known[shift] >= without:
+            self.off -= set(names)
         for name in names:
             self.position[name] += shift
 
@@ -112,8 +134,7 @@ class _Descent:
         """Where nothing weaker was clearly worse, try without the term."""
         (best,) = self.study.evaluate([self.point()])
         for name in self.ranges:
-            is_weightless = is_allowed(self.study.design.data, name.partition(".")[0], 0.0)
-            if is_weightless and _is_open(self.study, best, name, -1):
+            if self._may_be_zero(name) and _is_open(self.study, best, name, -1):
                 (trial,) = self.study.evaluate([best.point | {name: 0.0}])
                 best = trial if trial.cost <= best.cost else best
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from stratgm._checks import listing
+from stratgm._checks import listing, non_negative
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.estimators._series import recording_starts
 from stratgm.selection._data import Data
@@ -28,8 +28,8 @@ class Space:
     @classmethod
     def of(cls, params: Any, data: Data) -> Space:
         space, estimator = cls(), data.estimator
-        for name, values in _as_mapping(params, data).items():
-            _check_name(name, data)
+        for name, values in as_mapping(params, data).items():
+            check_name(name, data, "params")
             if values is not None and not (isinstance(values, str) and values == "auto"):
                 space.grids[name] = _grid(name, values)
             elif name == "strength" and estimator.coupling != "group":
@@ -58,7 +58,7 @@ class Space:
         return max(data.lead_in(options) for options in Space(slow).combinations({}))
 
 
-def _as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
+def as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
     if isinstance(params, Mapping):
         return params
     if params is None:
@@ -75,12 +75,12 @@ def _as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
     return dict.fromkeys(names)
 
 
-def _check_name(name: Any, data: Data) -> None:
+def check_name(name: Any, data: Data, argument: str) -> None:
     names = [key for key in data.estimator.get_params(deep=False) if key not in NOT_MODELS]
     names += [f"strength.{factor}" for factor in data.schema.graph.factors]
     if name not in names:
         raise ValueError(
-            f"params names {name!r}, which cannot be tuned; {type(data.estimator).__name__} has "
+            f"{argument} names {name!r}, which cannot be tuned; the estimator has "
             f"{listing(sorted(names), len(names), 40)}"
         )
 
@@ -94,6 +94,13 @@ def _grid(name: str, values: Any) -> list[Any]:
         # Neighbours start from each other: penalties from strong to weak, orders upwards.
         return sorted(set(grid), reverse=not all(isinstance(value, Integral) for value in grid))
     return grid
+
+
+def numbers(argument: str, values: Any) -> list[float]:
+    """Values of a penalty, from strong to weak."""
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{argument} must list at least one number, not be {values!r}")
+    return sorted({non_negative(f"each of {argument}", value) for value in values}, reverse=True)
 
 
 def _lag_orders(name: str, data: Data) -> list[int]:

@@ -61,6 +61,17 @@ def forward_splits(rows: Rows, n_splits: int, lead_in: int, one_clock: bool) -> 
     return [(np.flatnonzero(stage <= s), np.flatnonzero(stage == s + 1)) for s in range(n_splits)]
 
 
+def subsample(rows: Rows, blocks: Array, classes: Array | None, fraction: float, rng: Any) -> Split:
+    """Draw a fraction of the blocks, and as nearly as can be of those of each vertex and class."""
+    first = np.unique(blocks, return_index=True)[1]
+    keys = [rng.permutation(len(first)), *([] if classes is None else [classes[first]])]
+    drawn = np.empty(len(first), bool)
+    steps = np.floor(np.arange(len(first) + 1) * fraction + rng.random())
+    owner = rows.vertex if len(first) == len(rows) else timelines(rows)[first]
+    drawn[np.lexsort([*keys, owner])] = np.diff(steps) > 0
+    return np.flatnonzero(drawn[blocks]), np.flatnonzero(~drawn[blocks])
+
+
 def given_splits(cv: Any, rows: Rows, groups: Any) -> list[Split]:
     """The splits of a scikit-learn splitter or a list, which number the caller's rows."""
     place = np.arange(len(rows)) if rows.position is None else np.argsort(rows.position)

@@ -85,6 +85,7 @@ class Study:
         self._known: dict[Any, Trial] = {}
         self._starts: list[tuple[Trial, list[Any]]] = []
         self._progress = Progress("", False)
+        self._note = ""
 
     @contextmanager
     def running(self, title: str, verbose: bool | None) -> Iterator[None]:
@@ -93,14 +94,15 @@ class Study:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 yield
-            self.expected = 0
-            self._report()
+            self.report(1.0, self._note)
         self._starts = []
 
     @property
     def resolution(self) -> float:
         """Costs that differ by less are as good as equal."""
-        return max(0.2, self.job.template.tol * len(self.design.data.rows))
+        n_rows = len(self.design.data.rows)
+        noise = 0.03 * math.sqrt(n_rows) * self.design.is_held_out  # far less than that of the sum
+        return max(0.2, self.job.template.tol * n_rows, noise)
 
     def options(self, point: Point) -> dict[str, Any]:
         """A point as arguments of ``set_params``."""
@@ -182,7 +184,7 @@ class Study:
             extra = 2 * self.gamma * first.link_bits
             trial.criteria = criteria(first.log_likelihood, first.freedom, first.n_samples, extra)
             trial.cost = trial.criteria[str(self.criterion)]
-        elif not trial.error:
+        elif not trial.error and self.criterion:
             trial.cost = -2 * trial.total("log_likelihood")
         if first.key is not None and not self.design.is_held_out:
             self.job.refits.setdefault(first.key, replace(first, support=None, pattern=None))
@@ -194,16 +196,20 @@ class Study:
             outcome.support = None
         self.trials.append(trial)
         self._known[fingerprint((point, links))] = trial
-        self._report()
+        self._report_trials()
         return trial
 
-    def _report(self) -> None:
+    def report(self, fraction: float, note: str) -> None:
+        self._note = note
+        self._progress.update(fraction, note)
+
+    def _report_trials(self) -> None:
         done = len(self.trials)
         note = f"{done} candidate{'s' * (done != 1)}"
         if self.best is not None:
             shown = [(n, v) for n, v in self.best.point.items() if isinstance(v, Real)]
             note += ", best " * bool(shown) + ", ".join(f"{n}={v:.3g}" for n, v in shown)
-        self._progress.update(done / max(self.expected, 1.1 * done) if self.expected else 1.0, note)
+        self.report(done / max(self.expected, 1.1 * done) if self.criterion else 0.0, note)
 
     def _remember(self, trial: Trial, models: list[Any]) -> None:
         size = sum(8 * m._solution.theta.nbytes for m in models if m is not None)
