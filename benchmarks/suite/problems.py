@@ -1,0 +1,108 @@
+"""The problems by name, with their peers and targets.
+
+To add one, write a function that returns a `Case` and give it a line in `problems`.
+The numbers passed to peers are their best settings, and the seconds that they may spend.
+"""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from stratgm import StratifiedCovariance
+from suite import data, peers
+from suite.case import Case
+from suite.plain_admm import plain_admm
+
+
+@dataclass
+class Problem:
+    title: str
+    build: Callable[[], Case]
+    _: KW_ONLY
+    speedup: float | None = None  # the least wanted over the fastest peer
+    passes: float | None = None  # the most wanted
+    growth: tuple[str, float, float] | None = None  # a smaller problem; most time, most memory
+    first_fit: bool = False  # whether compilation is measured on it
+
+
+def problems(sectors_csv: Path | None = None) -> dict[str, Problem]:
+    return {
+        "sectors-stiff": Problem(
+            "Sectors, stiff: 2,500 × (9 × 9)",
+            partial(_sectors, sectors_csv, 1500, 2500, 0.15, rho=16),
+            passes=12,
+        ),
+        "sectors-loose": Problem(
+            "Sectors, loose: 2,500 × (9 × 9)",
+            partial(_sectors, sectors_csv, 100, 10, 0.0, rho=4),
+            passes=25,
+        ),
+        "radar": Problem("Radar: 1,000 × (30 × 30)", _radar, speedup=30, first_fit=True),
+        "fused-100": _joint(10, 100, "fused", rho=1, seconds=4),
+        "group-100": _joint(10, 100, "group", rho=1, seconds=4),
+        "fused-500": _joint(3, 500, "fused", rho=1, seconds=12),
+        "group-500": _joint(3, 500, "group", rho=1, seconds=12),
+        "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=1),
+        "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=1), first_fit=True),
+        "lasso-200-sparse": _single(200, "sparse", rho=1, seconds=2),
+        "lasso-200-dense": replace(_single(200, "dense", rho=1, seconds=2), first_fit=True),
+        "lasso-1000-sparse": _single(1000, "sparse", rho=1, seconds=10),
+        "lasso-1000-modules": _single(1000, "modules", rho=1, seconds=6),
+        "lasso-1000-dense": _single(1000, "dense", rho=1, seconds=10),
+        "geometric-3000": Problem(
+            "Geometric graph: 3,000 × (6 × 6)", partial(_geometric, 3000), first_fit=True
+        ),
+        "geometric-30000": Problem(
+            "Geometric graph: 30,000 × (6 × 6)",
+            partial(_geometric, 30_000),
+            growth=("geometric-3000", 15, 12),
+        ),
+    }
+
+
+def _sectors(path: Path | None, vix: float, volume: float, trace: float, rho: float) -> Case:
+    if path is None:
+        raise ValueError("the sector problems need --sectors")
+    problem = data.sectors(path, vix, volume, trace)
+    default = [StratifiedCovariance().tol]
+    case = problem.case(plain_admm(problem, rho, seconds=15), tolerances=default)
+    return replace(case, pass_shape=(2500, 9))
+
+
+def _radar() -> Case:
+    problem = data.radar()
+    return problem.case(plain_admm(problem, rho=1, seconds=50))
+
+
+def _joint(n_classes: int, n: int, coupling: str, rho: float, seconds: float) -> Problem:
+    def build() -> Case:
+        problem = data.joint(n_classes, n, coupling)
+        return problem.case(peers.gglasso_joint(problem, rho, seconds))
+
+    title = f"{coupling.capitalize()} graphical lasso: {n_classes} × ({n} × {n})"
+    return Problem(title, build, speedup=4)
+
+
+def _time_varying(coupling: str, name: str, strength: float, rho: float) -> Problem:
+    def build() -> Case:
+        problem = data.time_varying(coupling, strength)
+        return problem.case(peers.regain(problem, rho, seconds=15))
+
+    return Problem(f"Time-varying, {name}: 200 × (20 × 20)", build, speedup=10)
+
+
+def _single(n: int, kind: str, rho: float, seconds: float) -> Problem:
+    def build() -> Case:
+        problem = data.single(n, *{"sparse": (4, 1), "modules": (5, 10), "dense": (1, 1)}[kind])
+        return problem.case(
+            peers.scikit_learn(problem, (1e-4, 1e-3, 1e-2, 1e-6), seconds),
+            peers.skglm(problem, (1e-4, 1e-3, 1e-2), seconds),
+            peers.gglasso_single(problem, rho, seconds),
+        )
+
+    return Problem(f"Graphical lasso, {kind}: n = {n:,}", build, speedup=1)
+
+
+def _geometric(n_vertices: int) -> Case:
+    return data.geometric(n_vertices).case()
