@@ -230,15 +230,18 @@ class CovarianceForecaster(BaseEstimator):
 
     def _checked_options(self) -> list[float]:
         """Refuse bad options, and return the half-lives."""
-        whole_number("warmup", self.warmup)
-        whole_number("n_splits", self.n_splits)
+        self._least_rows()
         count_jobs(self.n_jobs)
         if not isinstance(self.keep_builtin, bool | np.bool_):
             raise ValueError(f"keep_builtin must be True or False, not {self.keep_builtin!r}")
         return [positive(name, getattr(self, name)) for name in HALFLIVES]
 
+    def _least_rows(self) -> int:
+        n_blocks = whole_number("n_splits", self.n_splits) + 1
+        return whole_number("warmup", self.warmup) + LEAST_BLOCK * n_blocks
+
     def _warmup_for(self, rows: Array, variables: list[Any]) -> int:
-        needed = LEAST_BLOCK * (self.n_splits + 1)
+        needed = self._least_rows() - self.warmup
         if len(rows) < self.warmup + needed:
             raise ValueError(
                 f"X has {len(rows)} rows, but warmup={self.warmup} and n_splits={self.n_splits} "

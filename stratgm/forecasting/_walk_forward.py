@@ -91,6 +91,11 @@ def walk_forward(
     rows = history.X
     first = _first_row(start, history.dates, len(rows))
     step = len(rows) if refit_every is None else whole_number("refit_every", refit_every)
+    if first < (needed := forecaster._least_rows()):
+        raise ValueError(
+            f"start={start!r} leaves {first} rows to fit to, and the forecaster needs {needed}; "
+            "start later, or lower its warmup"
+        )
 
     fitted = clone(forecaster).fit(_take(X, slice(first)), features=_take(features, slice(first)))
     methods = {

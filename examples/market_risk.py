@@ -1,0 +1,113 @@
+"""The risk of 20 large US stocks by market regime, from the daily prices that ship in skfolio.
+
+A day's regime comes from the 20 days before it: how far the stocks moved, and which way. Models
+are fitted to the years before 2016 and judged on 2016 to 2022, by the mean of
+``y' theta y - log det theta`` for percent log returns y and the forecast precision theta.
+The heat map goes to output/market_risk.png.
+"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from skfolio.datasets import load_sp500_dataset
+from sklearn.base import clone
+
+from stratgm import StratifiedCovariance, graphs, walk_forward
+
+VALIDATION_START, TEST_START = "2010-01-01", "2016-01-01"
+DAYS, BINS = 20, 10
+STRENGTHS = [0.1, 0.3, 1, 3, 10, 30]
+
+
+def market_conditions(returns):
+    """What is known on the morning of each day."""
+    conditions = {
+        "volatility": np.sqrt((returns**2).mean(axis=1).rolling(DAYS).mean()),
+        "trend": returns.mean(axis=1).rolling(DAYS).sum(),
+    }
+    return pd.DataFrame(conditions).shift(1).iloc[DAYS:]
+
+
+def loss(model, returns, strata=None):
+    return -2 * model.score(returns, strata=strata) - returns.shape[1] * np.log(2 * np.pi)
+
+
+def choose_strength(returns, conditions):
+    """The strength that does best on the last of the given years, fitted to the others."""
+    early = returns.index < VALIDATION_START
+    binner = graphs.Binner(BINS).fit(conditions[early])
+    regimes = binner.transform(conditions)
+    model = StratifiedCovariance(binner.graph_, center="none", warm_start=True)
+    losses = {}
+    for strength in STRENGTHS:
+        model.set_params(strength=strength).fit(returns[early], strata=regimes[early])
+        losses[strength] = loss(model, returns[~early], regimes[~early])
+    return min(losses, key=losses.get)
+
+
+def annual_risk(model):
+    """Of the portfolio with equal weights, at each vertex."""
+    return np.sqrt(252 * model.covariance_.mean(axis=(1, 2)))
+
+
+def draw(model, pooled, binner, path):
+    edges = binner.bin_edges_
+    risk = annual_risk(model).reshape(BINS, BINS)
+    figure, axis = plt.subplots(figsize=(7.5, 6), layout="constrained")
+    image = axis.pcolormesh(risk.T, cmap="magma_r")
+    ticks = range(1, BINS)
+    axis.set_xticks(ticks, [f"{edge:.2f}" for edge in edges["volatility"][1:-1]])
+    axis.set_yticks(ticks, [f"{edge:.1f}" for edge in edges["trend"][1:-1]])
+    axis.set(
+        xlabel=f"daily volatility of the stocks over the last {DAYS} days (%, deciles)",
+        ylabel=f"their mean return over the last {DAYS} days (%, deciles)",
+        title=f"Risk of equal weights by regime (pooled: {annual_risk(pooled)[0]:.1f}%)",
+    )
+    figure.colorbar(image, label="annualised risk (%)")
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=120)
+    print(f"Equal weights risk {risk.min():.0f}% to {risk.max():.0f}% a year by regime: see {path}")
+
+
+def main():
+    history = 100 * np.log(load_sp500_dataset()).diff().iloc[1:]
+    conditions = market_conditions(history)
+    returns = history.loc[conditions.index]
+    train = returns.index < TEST_START
+    print(f"{returns.shape[1]} stocks: {train.sum():,} days to fit, {(~train).sum():,} to judge")
+
+    binner = graphs.Binner(BINS).fit(conditions[train])
+    regimes = binner.transform(conditions)
+    strength = choose_strength(returns[train], conditions[train])
+    model = StratifiedCovariance(binner.graph_, strength=strength, center="none")
+    model.fit(returns[train], strata=regimes[train])
+    pooled = StratifiedCovariance(center="none").fit(returns[train])
+    print(
+        f"Fitted {len(model.graph_)} regimes at strength {strength} in {model.n_iter_} iterations"
+    )
+    draw(model, pooled, binner, Path("output/market_risk.png"))
+
+    print("\nThe same fit on Ray ...", flush=True)
+    on_ray = clone(model).set_params(backend="ray").fit(returns[train], strata=regimes[train])
+    difference = np.abs(on_ray.precision_ - model.precision_).max() / model.precision_.max()
+    print(f"  objective {on_ray.objective_:.6f}, against {model.objective_:.6f} locally")
+    print(f"  the precision matrices differ by {difference:.0e} of their largest entry")
+
+    print("\nTuning the forecaster, which stratifies what an iterated EWMA leaves ...", flush=True)
+    forecasts = walk_forward(history, start=TEST_START, refit_every=None).summary["loss"]
+    losses = {
+        "pooled covariance": loss(pooled, returns[~train]),
+        "stratified covariance": loss(model, returns[~train], regimes[~train]),
+        "EWMA": forecasts["EWMA"],
+        "iterated EWMA": forecasts["iterated EWMA"],
+        "CovarianceForecaster": forecasts["forecaster"],
+    }
+    print("\nLoss from 2016 on (lower is better)")
+    for name, value in losses.items():
+        print(f"  {name:<24}{value:6.2f}")
+
+
+if __name__ == "__main__":
+    main()
