@@ -54,12 +54,17 @@ def join(address: str, cpus: int, store: int) -> str:
 def kill_descendants() -> None:
     import psutil  # Ray brings its own copy
 
-    while children := psutil.Process().children(recursive=True):
-        for child in children:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                child.kill()
-        for child in psutil.Process().children():
-            child.wait()
+    def is_running(process: psutil.Process) -> bool:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return bool(process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+        return False
+
+    family = psutil.Process().children(recursive=True)
+    for process in family:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.kill()
+    while any(map(is_running, family)):
+        time.sleep(0.01)
 
 
 def main(folder: str, name: str, cpus: str, store: str, address: str = "") -> None:

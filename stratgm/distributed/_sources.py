@@ -100,6 +100,8 @@ def open_source(X: Any) -> Source:
 
 
 def _from_dataset(dataset: Any) -> Source:
+    if not sys.modules["ray"].is_initialized():  # Ray would start a cluster with its own settings
+        raise ValueError("X is a Ray Dataset, but there is no Ray session; call ray.init() first")
     # A fit reads the rows twice, and a pipeline may be costly or random.
     dataset = dataset.materialize()
     if not (count := dataset.count()):

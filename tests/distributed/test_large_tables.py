@@ -7,10 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import zoo
+from clusters import assert_released, during_fit, kill_node_of
 from pyarrow import dataset, parquet
 from sklearn.base import clone
 
-from stratgm import StratifiedCovariance, StratifiedGranger, graphs
+from stratgm import StratifiedClassifier, StratifiedCovariance, StratifiedGranger, graphs
 from stratgm.distributed import RayBackend, _sources
 from stratgm.estimators import _streaming
 
@@ -68,6 +69,45 @@ def test_every_vertex_type_on_a_cluster(ray_cluster, tmp_path, subtests):
             blocks = [pa.table(frame.iloc[k::4].reset_index(drop=True)) for k in range(4)]
             source = ray.data.from_arrow(blocks) if number % 2 else written(frame, folder)
             assert_same_fit(model, source, frame, named)
+
+
+def test_rows_stay_off_the_driver_and_outlive_a_node(ray_cluster, tmp_path, monkeypatch):
+    import ray
+
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(30_000, 3)), columns=list("pqr"))
+    frame["group"] = rng.integers(6, size=len(frame))
+    frame["y"] = np.where(frame.p * frame.group / 3 > rng.logistic(size=len(frame)), "yes", "no")
+    for number in range(3):
+        frame.iloc[number::3].to_parquet(tmp_path / f"{number}.parquet")
+    model = StratifiedClassifier(graphs.path(6), by="group", alpha=0.01, tol=1e-10)
+    expected, sizes, get = clone(model).fit(frame, "y"), [], ray.get
+
+    def measured_get(references, **options):
+        values = get(references, **options)
+        sizes.append(len(ray.cloudpickle.dumps(values)))
+        return values
+
+    actions = {2: lambda crew: kill_node_of(ray_cluster, crew.places[0][1])}
+    crews = during_fit(monkeypatch, actions)
+    monkeypatch.setattr(ray, "get", measured_get)
+    monkeypatch.setattr(_streaming, "GROUP_VALUES", 50_000)
+    model.set_params(backend=RayBackend(n_workers=3)).fit(tmp_path, "y")
+    assert crews[0].losses
+    assert model.objective_ == pytest.approx(expected.objective_, rel=1e-8)
+    assert sum(sizes) < len(frame) * 8  # less than one column
+    assert_released(ray_cluster)
+
+
+def test_a_dataset_pipeline_with_the_local_backend(ray_session):
+    import ray.data
+
+    model, frame, named = shuffled_frame("logistic")
+    rows = ray.data.from_pandas([frame.iloc[:100], frame.iloc[:0], frame.iloc[100:]])
+    doubled = rows.map_batches(lambda batch: batch.assign(p=2 * batch.p), batch_format="pandas")
+    assert_same_fit(model, doubled, frame.assign(p=2 * frame.p), named)
+    with pytest.raises(ValueError, match="^in a block of the Dataset: .*not in the graph"):
+        model.set_params(graph=graphs.path(["a", "b"])).fit(rows, **named)
 
 
 def test_ways_to_name_the_files(tmp_path, monkeypatch):
