@@ -48,7 +48,7 @@ def read_table(
     X. ``wanted`` lists the variables to take from a data frame, by default all other columns.
     """
     per_row = {key: value for key, value in per_row.items() if value is not None}
-    if isinstance(X, Mapping):
+    if isinstance(X, Mapping) and not sparse.issparse(X):
         return _stack(X, per_row, wanted, allow_complex)
     frame = as_frame(X)
     if frame is not None:

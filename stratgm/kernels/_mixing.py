@@ -23,6 +23,18 @@ def rescale(a: Array, rows: Array, columns: Array) -> Array:
 
 
 @jit
+def balanced_step(v: Array, step: Array, gradient: Array, balance: Array) -> Array:
+    """``v * balance - step[:, None] * gradient / balance``."""
+    out, inverse = np.empty(v.shape), np.empty(len(balance))
+    for j in range(len(balance)):
+        inverse[j] = 1.0 / balance[j]
+    for k in range(v.shape[0]):
+        for j in range(v.shape[1]):
+            out[k, j] = v[k, j] * balance[j] - step[k] * gradient[k, j] * inverse[j]
+    return out
+
+
+@jit
 def reflect(p: Array, u: Array, root_rho: Array, root_scale: Array) -> Array:
     """The reflection ``2 p - v`` of the prox input v, times the ties."""
     out = np.empty(p.shape)

@@ -5,7 +5,9 @@ from typing import Self
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.kernels._jit import read_only
 from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det
+from stratgm.kernels._mixing import balanced_step
 from stratgm.kernels._packing import Packing
 from stratgm.losses._base import Loss
 from stratgm.losses._layout import Layout, balancing_factors
@@ -73,8 +75,9 @@ class GaussianLoss(Loss):
 
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         self.kernel = self.kernel or LogDetProx(self.packing)
-        shifted = v * self.balance - step[:, None] * (self.covariances / self.balance)
-        return self.kernel(shifted, step, accuracy=accuracy) / self.balance
+        shifted = balanced_step(read_only(v), step, read_only(self.covariances), self.balance)
+        x = self.kernel(shifted, step, accuracy=accuracy)
+        return x if (self.layout.metric == 1).all() else np.divide(x, self.balance, out=x)
 
     def start(self) -> Array:
         return np.tile(self.first_guess, (len(self.counts), 1))

@@ -22,8 +22,8 @@ from stratgm.solver._rho import Schedule
 from stratgm.solver._stopping import StoppingRule
 
 # The error allowed in an inexact prox or linear solve, as a share of the last residual.
-INEXACTNESS = 0.01
-FIRST_ACCURACY = 1e-4
+INEXACTNESS = 0.02
+FIRST_ACCURACY = 1e-3
 # With nothing to agree on, a tiny rho makes the first prox the answer.
 BARE_RHO = 1e-9
 
@@ -73,7 +73,8 @@ def iterate(
         if iteration == max_iter or rule.is_due():
             upper, lower, hidden = workers.exchange("candidate", "evaluate", "take_candidate")
             more_upper, more_lower = workers.columns("evaluate")
-            rule.measure(upper + more_upper, lower + more_lower, hidden)
+            if rule.measure(upper + more_upper, lower + more_lower, hidden):
+                workers.columns("keep_candidate")
             yield Iteration(products.residual, rule.objective, rule.gap, rule.is_met())
             if rule.is_met():
                 return

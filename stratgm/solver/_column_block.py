@@ -192,19 +192,23 @@ class ColumnBlock:
             copy.split.snap(theta, copy.p)
         self.center.snap(theta)
         dual_residual /= self.copies[0].root_scale
-        return Parcel((theta, dual_residual, *(c.p for c in self.copies[: self.n_vertex_terms])))
+        results = (copy.p for copy in self.copies[: self.n_vertex_terms])
+        return Parcel((theta, dual_residual, *results), (self.copies[0].split.rho,))
 
     def take_candidate(self, parcel: Parcel) -> None:
-        self.theta = parcel.matrices[0]
+        self.latest = parcel.matrices[0]
+
+    def keep_candidate(self) -> Array:
+        self.theta = self.latest
+        return np.zeros(1)
 
     def evaluate(self) -> Collective[Array]:
         """This block's terms of the objective at the candidate, and of the Lagrangian."""
-        assert self.theta is not None
-        upper, lower = self.center.value(self.theta), self.center.value(self.z)
+        upper, lower = self.center.value(self.latest), self.center.value(self.z)
         for copy in self.copies:
             lower += np.vdot(copy.u - copy.scaled(copy.p), copy.residual)
         for copy in self.copies[self.n_vertex_terms :]:
-            upper += yield from copy.split.value(copy.split.apply(self.theta))
+            upper += yield from copy.split.value(copy.split.apply(self.latest))
             lower += yield from copy.split.value(copy.p)
         return np.array([upper, lower])
 

@@ -16,7 +16,10 @@ from stratgm.penalties._separable import LinkTerms, SeparablePenalty
 from stratgm.solver._column_block import ColumnBlock
 from stratgm.solver._vertex_block import VertexBlock
 
-MEMORY = 8
+# The acceleration's history may hold this many numbers in all, or as many as this many copies of
+# the parameter, whichever is more.
+SMALL_HISTORY = 1_000_000
+HISTORY_COPIES = 6
 
 
 def loss_weights(counts: Array, weighting: str) -> Array:
@@ -69,7 +72,9 @@ class Problem:
     @property
     def memory(self) -> int:
         """How many past iterations the acceleration keeps."""
-        return MEMORY
+        size, rows = self.loss.layout.size, sum(self.copy_rows)
+        allowed = max(SMALL_HISTORY, HISTORY_COPIES * len(self.weights) * size)
+        return int(np.clip(allowed // (rows * size), 3, 8))
 
     def fits(self, state: Parcel) -> bool:
         """Whether a state of the iteration has this problem's shapes."""

@@ -1,19 +1,21 @@
-"""The ADMM step sizes: one rho for each row of each split."""
+"""The ADMM step sizes: one rho for each row of each split.
+
+The iteration is quickest when a copy p and its dual y have equally far to go in the norm that
+rho defines. How far they went since the last review stands in for that, so a review moves rho
+towards ``|change of y| / |change of p|``. For a smooth term that is its curvature along the way.
+"""
 
 import numpy as np
 
 from stratgm._typing import Array
 from stratgm.penalties._splits import Split
 
-EMPTY_SHARE = 0.01
-PRIOR = 0.01
-DAMPING = 0.6
-LARGEST_CHANGE = 10.0
-WORTH_A_RESTART = 1.5
-FIRST_REVIEW = 2
-GROWTH = 1.5
-GAP = 3
-ANCHOR_ROUNDING = 3e-7
+EMPTY_SHARE = 0.03  # of the typical rho, for a vertex whose loss has no curvature
+PRIOR = 0.01  # a row that moved less than this share of the mean says little about its rho
+DAMPING = 0.6  # the share of the indicated change that is made, in logarithms
+LARGEST_CHANGE = np.log(10.0)
+WORTH_A_RESTART = np.log(1.5)  # any change costs the acceleration its history
+ANCHOR_ROUNDING = 3e-7  # movement is measured from single-precision copies
 
 
 def pooled(rho: Array) -> Array:
@@ -21,49 +23,43 @@ def pooled(rho: Array) -> Array:
 
 
 def first_values(splits: list[Split], curvature: Array, uniform: bool) -> list[Array]:
-    """Match each vertex's curvature. A vertex without any is tied loosely."""
+    """Match each vertex's curvature, or with ``uniform`` the mean one."""
     curved = curvature > 0
     typical = np.exp(np.log(curvature[curved]).mean()) if curved.any() else 1.0
-    vertex_rho = np.where(curved, curvature, EMPTY_SHARE * typical)
     if uniform:
-        return [
-            pooled(split.first_rho(np.full_like(curvature, typical * curved.mean() or 1.0)))
-            for split in splits
-        ]
-    return [split.first_rho(vertex_rho) for split in splits]
+        same = np.full_like(curvature, typical * max(curved.mean(), 1 / len(curved)))
+        return [pooled(split.first_rho(same)) for split in splits]
+    return [split.first_rho(np.where(curved, curvature, EMPTY_SHARE * typical)) for split in splits]
 
 
 def balanced(
     splits: list[Split], movements: list[Array], uniform: bool
 ) -> tuple[list[Array], float]:
-    """New values of rho that make p and y move equally far, and the size of the change."""
+    """New values of rho, and the mean size of their change in logarithms; 0 to keep the old.
+
+    ``movements`` has each row's squared movement of p and of y, and its squared size.
+    """
     total = sum(m[:2].sum() for m in movements)
     if not ANCHOR_ROUNDING**2 * sum(m[2].sum() for m in movements) < total < np.inf:
         return [], 0.0
     rhos, change = [], 0.0
-    for split, moved in zip(splits, movements, strict=True):
-        moved = moved[:2]
-        if uniform:
-            moved = np.broadcast_to(moved.mean(axis=1, keepdims=True), moved.shape)
-        prior = PRIOR * (moved.mean(axis=1, keepdims=True) + 1e-2 * total / len(split.rho))
-        primal, dual = moved + prior
-        limit = np.log(LARGEST_CHANGE)
-        log_factor = np.clip(DAMPING * np.log(dual / primal) / 2, -limit, limit)
+    for split, movement in zip(splits, movements, strict=True):
+        mean = movement[:2].mean(axis=1, keepdims=True)
+        moved = np.broadcast_to(mean, movement[:2].shape) if uniform else movement[:2]
+        primal, dual = moved + PRIOR * (mean + PRIOR * total / len(split.rho))
+        log_factor = np.clip(DAMPING * np.log(dual / primal) / 2, -LARGEST_CHANGE, LARGEST_CHANGE)
         change += moved.sum(axis=0) @ np.abs(log_factor) / total
         rhos.append(split.rho * np.exp(log_factor))
-    return rhos, change if change > np.log(WORTH_A_RESTART) else 0.0
+    return rhos, change if change > WORTH_A_RESTART else 0.0
 
 
 class Schedule:
     """When to review rho: ever more rarely, so that the method settles on one map."""
 
     def __init__(self) -> None:
-        self.due = FIRST_REVIEW
-        self.wait = float(GAP)
+        self.due, self.wait = 2, 3.0
 
     def reviewed(self, iteration: int, change: float) -> None:
         self.due = iteration + round(self.wait)
-        if change < np.log(LARGEST_CHANGE) * 0.8:
-            self.wait *= GROWTH
-        else:
-            self.wait *= 1.05
+        still_far_off = change > 0.8 * LARGEST_CHANGE
+        self.wait *= 1.05 if still_far_off else 1.3

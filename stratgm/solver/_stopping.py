@@ -15,7 +15,9 @@ import numpy as np
 LEAST_REACH = 3.0
 # The curvature bound is rigorous and loose, so it may use part of the promised factor of 10.
 CURVATURE_SHARE = 0.2
+# The gap per squared residual is expected to fall by this power of the gap's own fall.
 DOUBT = 0.4
+ROUNDING = 1e-13
 
 
 class StoppingRule:
@@ -45,20 +47,24 @@ class StoppingRule:
         stale = len(self.residuals) >= 1.2 * self.measured_at + 20
         return stale or self.forecast() <= self.tol
 
-    def measure(self, objective: float, lagrangian: float, curvature_bound: float) -> None:
-        square = self.residuals[-1] ** 2
+    def measure(self, objective: float, lagrangian: float, curvature_bound: float) -> bool:
+        """Estimate the gap of the best candidate so far, and say whether that is the new one."""
+        # Candidates that tie up to rounding are told apart by age: the later is nearer.
+        is_best = not objective > self.objective + ROUNDING * self.scale
+        if is_best:
+            self.objective = objective
+        square, self.measured_at = self.residuals[-1] ** 2, len(self.residuals)
         unseen = max(self._reach() * square, CURVATURE_SHARE * curvature_bound)
-        gap = max(objective - lagrangian, 0.0) + unseen
-        self.objective, self.measured_at = objective, len(self.residuals)
+        gap = max(self.objective - lagrangian, 0.0) + unseen
         if not np.isfinite(gap + lagrangian):
             self.gap, self.gap_per_square = np.inf, 4 * self.gap_per_square
-            return
-        self.scale = max(abs(objective), self.floor)
+            return is_best
+        self.scale = max(abs(self.objective), self.floor)
         self.gap = gap / self.scale
         if square > 0:
             # Far from the end the ratio may yet fall a lot, so trust it only in part.
-            ratio, excess = gap / square, max(self.gap / self.tol, 1.0)
-            self.gap_per_square = ratio / excess**DOUBT
+            self.gap_per_square = gap / square / max(self.gap / self.tol, 1.0) ** DOUBT
+        return is_best
 
     def is_met(self) -> bool:
         return bool(self.gap <= self.tol)

@@ -6,6 +6,10 @@ from stratgm._typing import Array
 from stratgm.distributed._backend import Parcel
 from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
+from stratgm.solver._probe import probe_curvature
+
+# Where a loss states no curvature, the stopping rule assumes at least this share of rho.
+ASSUMED_CURVATURE = 1 / 300
 
 MOST_ROUNDS = 200
 
@@ -30,7 +34,10 @@ class VertexBlock:
             gradient = self._checked("gradient", self.loss.gradient(theta)) * self.weights[:, None]
             gradient[~np.isfinite(gradient)] = 0.0
         curvature = self._curvature(theta)
-        typical = self.weights if curvature is None else np.sqrt(curvature).prod(axis=1)
+        if curvature is None:
+            typical = self.weights * probe_curvature(self.loss, theta, self.weights > 0)
+        else:
+            typical = np.sqrt(curvature).prod(axis=1)
         size = np.abs(values[np.isfinite(values)]).sum()
         return Parcel((theta, gradient), (share * typical,)), np.array([size])
 
@@ -49,11 +56,10 @@ class VertexBlock:
         """
         theta, dual_residual, x, *copies = parcel.matrices
         curvature = self._curvature(x)
-        hidden = 0.0
+        least = ASSUMED_CURVATURE * parcel.vectors[0]
         if curvature is not None:
-            curved = curvature[:, 0] > 0
-            squares = np.einsum("kj,kj->k", dual_residual, dual_residual)
-            hidden = (squares[curved] / curvature[curved, 0]).sum() / 2
+            least = np.where(curvature[:, 0] > 0, curvature[:, 0], least)
+        hidden = np.einsum("kj,kj->k", dual_residual, dual_residual) @ (0.5 / least)
 
         lower = self._loss_values(x)
         # At a vertex with no samples the prox lands on the boundary, where the value is 0.
