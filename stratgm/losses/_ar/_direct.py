@@ -15,7 +15,7 @@ from stratgm.losses._ar._gradient import projected_gradient
 from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near, lift_into_cone
 from stratgm.losses._ar._splitting import Splitting
 
-FIRST_STEP, LARGEST_STEP, STEP_FACTOR = 10.0, 1e12, 10.0  # of the proximal point method
+FIRST_STEP, LARGEST_STEP, STEP_FACTOR = 10.0, 1e9, 10.0  # of the proximal point method
 DIVERGED = 1e13  # the size of y, in variables of variance about 1
 
 
@@ -132,7 +132,11 @@ class DirectFit:
             previous, y = y, penalty.prox(y + step * z, step[0])
             _refuse_divergence(y)
             self._offer_dual(penalty.project(z))
-            self._measure(y, X)
+            # A long step magnifies the rounding in z, so take the sparse point from X instead.
+            candidate = penalty.prox(packing.sums(X) + z, 1.0)
+            self._measure(candidate, X)
+            if not self.converged:
+                self._measure_stable(candidate)
             yield float(np.linalg.norm(y - previous) / step[0]), self.gap
             step, goal = np.minimum(STEP_FACTOR * step, LARGEST_STEP), goal / 100
 

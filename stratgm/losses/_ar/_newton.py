@@ -97,10 +97,11 @@ class _Path:
             tight = (decrement <= 1e-3 * mu) | (decrement >= last_decrement[live] / 2)
             finished = centred & tight & (mu <= last_barrier) & (lagging[live] == mu)
             # A warm start that is far off would crawl along the boundary, so back away from it.
-            far = entering[live] & (length < 1) & (decrement > BARRIER_FACTOR * mu)
+            far = entering[live] & (length < 1) & (lagging[live] == mu)
+            far &= decrement > (BARRIER_FACTOR + self.packing.order) * mu
             lagging[live], last_decrement[live] = mu, np.where(centred, decrement, np.inf)
             entering[live] &= ~centred
-            raised = np.minimum(decrement / BARRIER_FACTOR, 1e3 * mu)
+            raised = np.minimum(decrement / BARRIER_FACTOR, 100 * mu)
             lowered = np.maximum(mu / BARRIER_FACTOR, last_barrier)
             barrier[live] = np.where(far, raised, np.where(centred, lowered, mu))
             live = live[~finished & ((length > 0) | far)]
