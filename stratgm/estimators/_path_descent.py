@@ -19,6 +19,7 @@ from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.kernels._row_lasso import descend_rows
 from stratgm.losses._sem import PathLoss, inner
 from stratgm.solver._admm import Iteration
+from stratgm.solver._problem import Problem
 from stratgm.solver._solve import Solution
 
 LASSO_SHARE = 1e-6
@@ -60,6 +61,19 @@ def descend(
     history = {"seconds": np.array(seconds), "residual": residual, "gap": gap}
     history["objective"] = objective
     return Solution(theta, step.objective, step.gap, step.converged, len(steps), history)
+
+
+def without_paths(loss: PathLoss, problem: Problem) -> Solution | None:
+    """A = 0 if it is optimal with no help from the coupling. At alpha_max ADMM only nears it."""
+    started, theta = time.perf_counter(), loss.start()
+    values, gradient = loss.value_and_gradient(theta)
+    slopes = problem.weights[:, None] * np.abs(gradient).reshape(theta.shape)
+    if (slopes > problem.link_terms.thresholds).any():
+        return None
+    objective = float(problem.weights @ values)
+    last = {"seconds": time.perf_counter() - started, "residual": 0.0, "gap": 0.0}
+    history = {name: np.array([x]) for name, x in (last | {"objective": objective}).items()}
+    return Solution(theta, objective, 0.0, True, 1, history)
 
 
 def _iterate(

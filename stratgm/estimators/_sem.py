@@ -18,7 +18,7 @@ from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._network import labelled_frame
 from stratgm.estimators._path_algebra import implied_covariance, indirect_effects, log_likelihoods
-from stratgm.estimators._path_descent import descend
+from stratgm.estimators._path_descent import descend, without_paths
 from stratgm.estimators._path_inputs import borrow, definite_covariances, noise_bounds
 from stratgm.estimators._path_likelihood import Refit, is_identifiable, maximise_likelihood
 from stratgm.estimators._path_patterns import free_paths
@@ -235,7 +235,7 @@ class StratifiedSEM(SecondMomentEstimator):
         loss, is_local = problem.loss, isinstance(as_backend(self.backend), LocalBackend)
         assert isinstance(loss, PathLoss)
         if type(problem.coupling) is not Separate or not is_local or self.checkpoint is not None:
-            return super()._solve(problem)
+            return without_paths(loss, problem) or super()._solve(problem)
         previous = self._start(problem)
         start = previous.theta if isinstance(previous, Solution) else loss.start()
         options = self.tol, self.max_iter, start, self.n_jobs, self.verbose

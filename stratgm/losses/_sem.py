@@ -21,7 +21,8 @@ from stratgm.losses._layout import Layout, balancing_factors
 GREATEST_CURVATURE = 4.0  # in W
 # In W the loss has flat directions. The solver is told of this curvature instead.
 LEAST_CURVATURE = 0.2
-MOST_NEWTON_STEPS = 50
+# A few steps are usual. A long step to the edge of the flat region can take a hundred.
+MOST_NEWTON_STEPS = 300
 MOST_CG_STEPS = 50
 MOST_HALVINGS = 30
 CG_REDUCTION = 0.02
