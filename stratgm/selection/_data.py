@@ -45,8 +45,8 @@ class Data:
         return self.model(options)._lead_in() if self.estimator._is_series else 0
 
     def read(self, model: Any) -> tuple[Rows, Schema]:
-        """The rows are always in the same order, but another graph numbers the vertices anew."""
-        if model.graph is self.estimator.graph:
+        """The rows are always in the same order, but options such as the graph may recode them."""
+        if all(vars(model).get(n) is vars(self.estimator).get(n) for n in model._summary_options):
             return self.rows, self.schema
         return model._read_training(self.X, **self.per_row)
 
@@ -125,12 +125,8 @@ class Design:
             return self.folds(options)[0].summary
         if (key := self.key(options)) not in self._whole:
             model = self.data.model(options)
-            rows, schema = self.data.read(model)
-            self._whole = {key: model._summarize(self._usable(rows), schema)}
+            self._whole = {key: model._summarize(*self.data.read(model))}
         return self._whole[key]
-
-    def _usable(self, rows: Rows) -> Rows:
-        return _splits.subset(rows, np.arange(len(rows)), self.lead_in) if self.lead_in else rows
 
     def _summarize(self, model: Any) -> list[Fold]:
         rows, schema = self.data.read(model)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from numbers import Integral, Real
 
 from stratgm.selection._fitting import fingerprint
@@ -67,20 +66,24 @@ class _Descent:
             self.off = set()
         settled: dict[str, dict[str, float]] = {}
         if len(strengths) > 1:
-            self._along(strengths, first=True)
+            # One factor's coupling can stand in for another's, which hides valleys from the axes.
+            self._along(dict.fromkeys(strengths, 1), first=True)
+            for name in strengths[len(strengths) == 2 :]:
+                self._along(dict.fromkeys(strengths, -1) | {name: 1}, first=True)
         for sweep in range(SWEEPS):
             for name in strengths + others:
                 if name not in settled or self._has_moved(settled[name], name):
-                    self._along([name], first=not sweep and (name in others or len(strengths) < 2))
+                    first = not sweep and (name in others or len(strengths) < 2)
+                    self._along({name: 1}, first)
                     settled[name] = self._state()
         self._try_zeros()
 
-    def point(self, shift: float = 0.0, names: Sequence[str] = ()) -> Point:
-        """The current point, or that with ``names`` switched on and shifted."""
-        values = {}
+    def point(self, shift: float = 0.0, signs: dict[str, int] | None = None) -> Point:
+        """The current point, or that with the names in ``signs`` switched on and shifted."""
+        values, signs = {}, signs or {}
         for name, span in self.ranges.items():
-            value = span.start * 10 ** (self.position[name] + shift * (name in names))
-            values[name] = 0.0 if name in self.off - set(names) else float(f"{value:.12g}")
+            value = span.start * 10 ** (self.position[name] + shift * signs.get(name, 0))
+            values[name] = 0.0 if name in self.off - set(signs) else float(f"{value:.12g}")
         return self.fixed | values
 
     def _cost(self) -> float:
@@ -97,17 +100,21 @@ class _Descent:
         now, reach = self._state(), 1.0 if name in self.off else 0.2
         return any(abs(now[other] - then[other]) > reach for other in self.names if other != name)
 
-    def _along(self, names: list[str], first: bool) -> None:
+    def _along(self, signs: dict[str, int], first: bool) -> None:
+        names = list(signs)
         if names == ["alpha"] and self.is_rough:
             self._trace()
             return
 
         def costs(shifts: list[float]) -> list[float]:
-            return [t.cost for t in self.study.evaluate([self.point(s, names) for s in shifts])]
+            return [t.cost for t in self.study.evaluate([self.point(s, signs) for s in shifts])]
 
-        spans = [(self.ranges[name], self.position[name]) for name in names]
-        low = min(math.log10(span.low / span.start) - at for span, at in spans)
-        high = max(math.log10(span.high / span.start) - at for span, at in spans)
+        ends = [
+            sign * (math.log10(end / self.ranges[name].start) - self.position[name])
+            for name, sign in signs.items()
+            for end in (self.ranges[name].low, self.ranges[name].high)
+        ]
+        low, high = min(ends), max(ends)
         limits = float(math.floor(low - EXTENSION)), float(math.ceil(high + EXTENSION))
         if not (first or self.is_rough):
             home = -self.position[names[0]]  # from a plateau, the way back is towards the start
@@ -119,7 +126,7 @@ class _Descent:
         if not line.known[shift] >= without:
             self.off -= set(names)
         for name in names:
-            self.position[name] += shift
+            self.position[name] += shift * signs[name]
 
     def _trace(self) -> None:
         span, trace = self.ranges["alpha"], Trace(self.study, self.point())

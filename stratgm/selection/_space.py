@@ -12,7 +12,7 @@ import numpy as np
 
 from stratgm._checks import listing, non_negative
 from stratgm.estimators._network import NetworkEstimator
-from stratgm.estimators._series import recording_starts
+from stratgm.estimators._series import check_recordings, recording_starts
 from stratgm.selection._data import Data
 from stratgm.selection._study import Point
 
@@ -55,7 +55,9 @@ class Space:
         if not data.estimator._is_series:
             return 0
         slow = {n: v for n, v in self.grids.items() if n in data.estimator._summary_options}
-        return max(data.lead_in(options) for options in Space(slow).combinations({}))
+        most = max(data.lead_in(options) for options in Space(slow).combinations({}))
+        check_recordings(data.rows, most)
+        return most
 
 
 def as_mapping(params: Any, data: Data) -> Mapping[str, Any]:

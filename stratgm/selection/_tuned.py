@@ -117,14 +117,22 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         self.search_tol, self.random_state, self.verbose = search_tol, random_state, verbose
 
     def fit(
-        self, X: Any, y: Any = None, *, groups: Any = None, X_val: Any = None, **per_row: Any
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        strata: Any = None,
+        sample_weight: Any = None,
+        groups: Any = None,
+        X_val: Any = None,
+        **per_row: Any,
     ) -> Self:
         """Search, and fit the best candidate.
 
         Parameters
         ----------
-        X, y, **per_row
-            As in the estimator's ``fit``: ``strata``, ``sample_weight``, ``series``, ``time``.
+        X, y, strata, sample_weight, **per_row
+            As in the estimator's ``fit``, which for a time series has ``series`` and ``time``.
         groups : array of N labels, optional
             For a splitter in ``cv`` that needs them.
         X_val : optional
@@ -133,7 +141,9 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         """
         self._check_options()
         held_out = {n[:-4]: per_row.pop(n) for n in list(per_row) if n.endswith("_val")}
-        data = Data(self.estimator, X, y, per_row)
+        data = Data(
+            self.estimator, X, y, per_row | {"strata": strata, "sample_weight": sample_weight}
+        )
         space = Space.of(self.params, data)
         design = self._design(data, space, groups, X_val, held_out)
         relax = not design.is_held_out if self.relax is None else self.relax
@@ -166,10 +176,10 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         check_is_fitted(self)
         return pandas.DataFrame(self._table)
 
-    def score(self, X: Any, y: Any = None, **per_row: Any) -> float:
+    def score(self, X: Any, y: Any = None, *, strata: Any = None, **per_row: Any) -> float:
         """The ``score`` of ``best_estimator_``."""
         check_is_fitted(self)
-        return self.best_estimator_.score(X, y, **per_row)
+        return self.best_estimator_.score(X, y, strata=strata, **per_row)
 
     def _check_options(self) -> None:
         one_of("criterion", self.criterion, ("likelihood", *CRITERIA))
