@@ -27,6 +27,8 @@ class Table:
 
 def as_frame(X: Any) -> Any:
     """X as an eager Narwhals frame, or None if it is no data frame."""
+    if isinstance(X, np.ndarray):  # Narwhals is slow to rule an object out
+        return None
     frame = nw.from_native(X, pass_through=True)
     if isinstance(frame, nw.LazyFrame):
         return frame.collect()
