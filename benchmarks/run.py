@@ -35,6 +35,9 @@ def main() -> None:
         options.output.mkdir(parents=True, exist_ok=True)
         (options.output / f"{name}.json").write_text(json.dumps(result | {"machine": machine()}))
         print(f"{name}: done in {time.perf_counter() - start:.0f} s", flush=True)
+        for solver, found in result.get("solvers", {}).items():
+            for variant in found.get("variants", ()):
+                print(f"  {solver} {variant}", flush=True)
 
     shown = [*known, "startup"] if options.report else names
     files = {name: options.output / f"{name}.json" for name in shown}

@@ -61,15 +61,22 @@ def relative_gap(objective: float, best: float) -> float:
 
 
 def our_solver(
-    model: Any, attribute: str, X: np.ndarray, per_row: Mapping[str, Any], **options: Any
+    model: Any,
+    read: Callable[[Any], Any],
+    X: np.ndarray,
+    per_row: Mapping[str, Any],
+    **options: Any,
 ) -> ByTolerance:
-    """A whole ``fit`` from the rows, with nothing set but ``tol`` and ``n_jobs``."""
+    """A whole ``fit`` from the rows, with nothing set but ``tol`` and ``n_jobs``.
+
+    ``read`` takes the parameters from the fitted model.
+    """
 
     def run(tol: float, threads: int) -> Outcome:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # `converged_` is recorded instead
             fitted = clone(model).set_params(tol=tol, n_jobs=threads, verbose=False)
             fitted.fit(X, **per_row)
-        return Outcome(getattr(fitted, attribute), int(fitted.n_iter_), bool(fitted.converged_))
+        return Outcome(read(fitted), int(fitted.n_iter_), bool(fitted.converged_))
 
     return ByTolerance(OURS, run, **options)

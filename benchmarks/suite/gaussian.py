@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import KW_ONLY, dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,7 @@ class Gaussian:
             standardize=False,
         )
         strata = np.array(list(self.graph.labels))[self.vertex]
-        return our_solver(model, "precision_", self.X, {"strata": strata}, **options)
+        return our_solver(model, attrgetter("precision_"), self.X, {"strata": strata}, **options)
 
     def case(self, *peers: Solver, **options: Any) -> Case:
         n = self.X.shape[1]

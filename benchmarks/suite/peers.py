@@ -49,8 +49,8 @@ def _compilation(call: Callable[[], object]) -> float:
 
 
 def rho_variants(rho: float) -> list[Mapping[str, Any]]:
-    """The best fixed rho of a search, then the package's default, then that rho's neighbours."""
-    fixed = [{"rho": rho * factor, "adaptive": False} for factor in (1, 0.5, 2)]
+    """A fixed rho, then the package's default, then that rho's neighbours."""
+    fixed = [{"rho": rho * factor, "adaptive": False} for factor in (1, 0.5, 2, 0.25, 4)]
     return [fixed[0], {"rho": 1.0, "adaptive": True}, *fixed[1:]]
 
 

@@ -20,9 +20,9 @@ CG_REDUCTION = 0.1
 
 
 def plain_admm(problem: Gaussian, rho: float, seconds: float) -> ByIteration:
-    """``rho`` is the best of a search in factors of 2, which the variants repeat given time."""
+    """The variants search around ``rho`` in factors of 2."""
 
-    settings = (1, "LU"), (1, "CG"), (0.5, "LU"), (2, "LU")
+    settings = (1, "LU"), (1, "CG"), (0.5, "LU"), (2, "LU"), (0.25, "LU"), (4, "LU")
     variants = [{"rho": rho * factor, "solve": solve} for factor, solve in settings]
     run = functools.partial(_iterate, problem)
     return ByIteration("plain ADMM", run, variants=variants, seconds=seconds)

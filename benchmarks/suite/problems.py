@@ -1,7 +1,7 @@
 """The problems by name, with their peers and targets.
 
 To add one, write a function that returns a `Case` and give it a line in `problems`.
-The numbers passed to peers are their best settings, and the seconds that they may spend.
+The numbers passed to peers are the settings to try first, and the seconds that they may spend.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from stratgm import StratifiedCovariance
-from suite import data, peers
+from suite import data, peers, series
 from suite.case import Case
 from suite.plain_admm import plain_admm
 
@@ -35,7 +35,7 @@ def problems(sectors_csv: Path | None = None) -> dict[str, Problem]:
         ),
         "sectors-loose": Problem(
             "Sectors, loose: 2,500 × (9 × 9)",
-            partial(_sectors, sectors_csv, 100, 10, 0.0, rho=4),
+            partial(_sectors, sectors_csv, 100, 10, 0.0, rho=2),
             passes=25,
         ),
         "radar": Problem("Radar: 1,000 × (30 × 30)", _radar, speedup=30, first_fit=True),
@@ -44,12 +44,25 @@ def problems(sectors_csv: Path | None = None) -> dict[str, Problem]:
         "fused-500": _joint(3, 500, "fused", rho=1, seconds=12),
         "group-500": _joint(3, 500, "group", rho=1, seconds=12),
         "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=1),
-        "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=1), first_fit=True),
+        "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=4), first_fit=True),
         "lasso-200-sparse": _single(200, "sparse", rho=1, seconds=2),
-        "lasso-200-dense": replace(_single(200, "dense", rho=1, seconds=2), first_fit=True),
+        "lasso-200-dense": replace(_single(200, "dense", rho=0.5, seconds=2), first_fit=True),
         "lasso-1000-sparse": _single(1000, "sparse", rho=1, seconds=10),
         "lasso-1000-modules": _single(1000, "modules", rho=1, seconds=6),
-        "lasso-1000-dense": _single(1000, "dense", rho=1, seconds=10),
+        "lasso-1000-dense": _single(1000, "dense", rho=0.5, seconds=10),
+        "granger-30000": Problem(
+            "Granger: 30,000 variables",
+            partial(series.granger_case, 50, 4, 3, with_cvxpy=True),
+            speedup=100,
+            first_fit=True,
+        ),
+        "granger-800000": Problem(
+            "Granger: n = 200, 2 lags, 10 classes",
+            partial(series.granger_case, 200, 2, 10, with_cvxpy=False),
+        ),
+        "ar": Problem(
+            "AR: n = 300, 2 lags", partial(series.ar_case, 300), speedup=2, first_fit=True
+        ),
         "geometric-3000": Problem(
             "Geometric graph: 3,000 × (6 × 6)", partial(_geometric, 3000), first_fit=True
         ),
@@ -66,13 +79,13 @@ def _sectors(path: Path | None, vix: float, volume: float, trace: float, rho: fl
         raise ValueError("the sector problems need --sectors")
     problem = data.sectors(path, vix, volume, trace)
     default = [StratifiedCovariance().tol]
-    case = problem.case(plain_admm(problem, rho, seconds=15), tolerances=default)
+    case = problem.case(plain_admm(problem, rho, seconds=25), tolerances=default)
     return replace(case, pass_shape=(2500, 9))
 
 
 def _radar() -> Case:
     problem = data.radar()
-    return problem.case(plain_admm(problem, rho=1, seconds=50))
+    return problem.case(plain_admm(problem, rho=2, seconds=50))
 
 
 def _joint(n_classes: int, n: int, coupling: str, rho: float, seconds: float) -> Problem:

@@ -110,7 +110,9 @@ def by_iteration(
             timed(functools.partial(watch.follow, solver, variant), threads)
         except (FloatingPointError, ValueError) as error:  # another variant may still work
             watch.error = f"{type(error).__name__}: {error}"
-        tried.append({**variant, "seconds": watch.hit and watch.hit.seconds, "error": watch.error})
+        ending = f"{watch.hit.seconds:.3g} s" if watch.hit else watch.error
+        ending = ending or f"gap {relative_gap(watch.lowest, best):.0e} when stopped"
+        tried.append(f"{variant}: {ending}")
         if winner is None and watch.lowest <= lowest:
             late = watch.trace[-1][0] if watch.trace and not watch.error else None
             yield {"trace": watch.trace, "not_before": late, "error": watch.error}
