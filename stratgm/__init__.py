@@ -15,6 +15,7 @@ from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
 from stratgm.selection._tuned import Tuned
 from stratgm.solver._solve import Solution, solve
+from stratgm.storage._model_file import load, save
 
 __version__ = _version("stratgm")
 
@@ -35,9 +36,11 @@ __all__ = [
     "datasets",
     "distributed",
     "graphs",
+    "load",
     "losses",
     "metrics",
     "penalties",
+    "save",
     "selection",
     "solve",
     "walk_forward",

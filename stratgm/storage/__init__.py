@@ -1,0 +1,1 @@
+"""Saved models. Private: its public face is `stratgm.save` and `stratgm.load`."""
