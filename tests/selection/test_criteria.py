@@ -1,0 +1,113 @@
+"""Information criteria, degrees of freedom and refits, against closed forms and CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import zoo
+from scipy import stats
+
+from stratgm import StratifiedCovariance, StratifiedRegressor, Tuned, graphs
+from stratgm.selection import _freedom, information_criteria
+from stratgm.selection._criteria import criteria
+
+pytestmark = pytest.mark.filterwarnings("ignore::stratgm.selection.EdgeWarning")
+
+
+def test_criteria_of_a_sparse_gaussian():
+    X = zoo.data()[0]
+    model = StratifiedCovariance(alpha=0.15).fit(X)
+    links = model.network().number_of_edges()
+    assert 0 < links < 6
+    N, d = len(X), 4 + links
+    deviance = -2 * stats.multivariate_normal(X.mean(0), model.covariance_[0]).logpdf(X).sum()
+    found = information_criteria(StratifiedCovariance(alpha=0.15), X, gamma=0.7)
+    expected = {
+        "aic": 2 * d,
+        "aicc": 2 * d * N / (N - d - 1),
+        "bic": d * np.log(N),
+        "ebic": d * np.log(N) + 4 * 0.7 * links * np.log(4),
+        "kic": 3 * d,
+    }
+    for name, penalty in expected.items():
+        assert found[name] == pytest.approx(deviance + penalty, abs=1e-6)
+
+
+def test_kicc_is_unbiased_for_the_symmetric_divergence():
+    """Cavanaugh's target is d(0, fit) + d(fit, 0) - d(fit, fit), with d(a, b) = E_a[-2 log p_b]."""
+    N, k = 14, 4
+    noise = np.random.default_rng(0).normal(size=(400_000, N))
+    fitted, variance = (noise[:, :k] ** 2).sum(1), (noise[:, k:] ** 2).sum(1) / N
+    forward = N * np.log(variance) + (N + fitted) / variance
+    backward = N * variance + fitted - (N * np.log(variance) + N)
+    deviance = N * np.log(variance) + N
+    bias = forward + backward - deviance
+    assert criteria(0.0, k + 1, N, 0.0)["kicc"] == pytest.approx(bias.mean(), abs=0.1)
+
+
+def test_corrected_criteria_need_more_samples_than_parameters():
+    found = criteria(-1.0, 9, 10, 0.0)
+    assert found["aicc"] == found["kicc"] == np.inf
+    assert np.isfinite(found["bic"])
+
+
+@pytest.mark.parametrize("graph", [graphs.path(zoo.LABELS), graphs.complete(zoo.LABELS)])
+def test_fused_links_count_once(graph):
+    X, strata, _ = zoo.data()
+    model = StratifiedCovariance(graph, coupling="fused", strength=0.2 / graph.n_edges, alpha=0.05)
+    entries = model.fit(X, strata=strata).precision_[:, *np.triu_indices(4)]
+    distinct = sum(len(set(column.round(9)) - {0.0}) for column in entries.T)
+    assert 10 < distinct < np.count_nonzero(entries)
+    assert information_criteria(model, X, strata=strata)["df"] == distinct
+    pooled = model.set_params(strength=100.0, alpha=0.0)
+    assert information_criteria(pooled, X, strata=strata)["df"] == 10
+
+
+@pytest.mark.parametrize(("limit", "error"), [(1000, 1e-4), (0, 0.15)])
+def test_smoothing_counts_the_trace_of_the_hat_matrix(limit, error, monkeypatch):
+    monkeypatch.setattr(_freedom, "EXACT_UP_TO", limit)
+    rng, graph = np.random.default_rng(0), graphs.path(30)
+    strata, X = rng.integers(28, size=200), rng.normal(size=(200, 3)).cumsum(axis=1)
+    options = {"weighting": "count", "standardize": False, "fit_intercept": False}
+    model = StratifiedRegressor(graph, strength=4.0, ridge=0.5, **options)
+    design = (np.eye(30)[strata][:, :, None] * X[:, None]).reshape(200, -1)
+    gram = design.T @ design
+    penalty = 4.0 * np.kron(graph.laplacian().toarray(), np.eye(3)) + 0.5 * np.eye(90)
+    hat = np.trace(np.linalg.solve(gram + penalty, gram))
+    y = rng.normal(size=200)
+    found = information_criteria(model, X, y, strata=strata)["df"]
+    assert found - model.fit(X, y, strata=strata)._count_parameters(0) == pytest.approx(
+        hat, rel=error
+    )
+
+
+def test_smoothed_covariances_lie_between_separate_and_pooled():
+    X, strata, _ = zoo.data()
+    models = (StratifiedCovariance(graphs.path(zoo.LABELS), strength=s) for s in (1e-6, 1.0, 1e6))
+    loose, middle, stiff = (information_criteria(m, X, strata=strata)["df"] for m in models)
+    assert (loose, stiff) == pytest.approx((40, 10), abs=0.01)
+    assert 12 < middle < 38
+
+
+@pytest.mark.parametrize("coupling", [None, "fused", "laplacian", "group"])
+def test_refit_is_the_optimum_on_the_same_zeros_and_ties(coupling):
+    X, strata, _ = zoo.data()
+    X = (X - X.mean(0)) / X.std(0)
+    options = {"center": "none", "standardize": False, "strength": 0.1, "tol": 1e-9}
+    model = StratifiedCovariance(graphs.path(zoo.LABELS), coupling=coupling, alpha=0.1, **options)
+    shrunk = model.fit(X, strata=strata).precision_
+    relaxed = Tuned(model, {"alpha": [0.1]}, criterion="bic").fit(X, strata=strata).precision_
+
+    thetas = [cp.Variable((4, 4), symmetric=True) for _ in zoo.LABELS]
+    objective, constraints = 0, []
+    for k, (theta, label) in enumerate(zip(thetas, zoo.LABELS, strict=True)):
+        rows = X[strata == label]
+        objective += cp.trace(rows.T @ rows / len(rows) @ theta) - cp.log_det(theta)
+        constraints.append(cp.multiply(shrunk[k] == 0, theta) == 0)
+        if k and coupling == "fused":
+            constraints.append(cp.multiply(shrunk[k] == shrunk[k - 1], theta - thetas[k - 1]) == 0)
+        if k and coupling == "laplacian":
+            objective += 0.05 * cp.sum_squares(theta - thetas[k - 1])
+    cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
+    np.testing.assert_allclose(relaxed, [theta.value for theta in thetas], atol=1e-3)
+    np.testing.assert_array_equal(relaxed == 0, shrunk == 0)
+    assert np.abs(relaxed - shrunk).max() > 0.05

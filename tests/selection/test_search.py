@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import zoo
+
+from stratgm import StratifiedCovariance, graphs
+from stratgm.selection._data import Data, Design
+from stratgm.selection._line_search import Line
+from stratgm.selection._ranges import Scales
+
+
+def line(function):
+    return Line(lambda ts: [function(t) for t in ts], (-2.0, 2.0), (-8.0, 8.0), 0.01)
+
+
+def test_the_range_extends_while_the_cost_falls():
+    search = line(lambda t: (t - 5.3) ** 2)
+    assert search.search(1.0, 1) == pytest.approx(5.3, abs=0.05)
+    assert len(search.known) <= 10
+
+
+def test_the_walk_crosses_plateaus_and_failures_but_not_for_ever():
+    assert line(lambda t: min(0.0, (t + 2) ** 2 - 0.5)).search(1.0, 1) == -2
+    assert line(lambda t: np.inf if t < 1.5 else (t - 3) ** 2).search(1.0, 1) == 3
+    flat = line(lambda t: 0.0)
+    assert flat.search(1.0, 1) == 0
+    assert sorted(flat.known) == [-2, -1, 0, 1, 2]
+    assert line(lambda t: -t).search(1.0, 1) == 8
+
+
+def scales(model, X, y, strata):
+    data = Data(model, X, y, {"strata": strata})
+    return Scales(data.estimator, Design(data, data.lead_in({})).whole({}))
+
+
+@pytest.mark.parametrize("name", ["covariance", "granger", "spectral", "sem"])
+def test_alpha_max_is_where_the_last_link_leaves(name):
+    model, X, y, strata = zoo.problem(name, coupling="laplacian", tol=1e-9)
+    top = scales(model, X, y, strata).alpha_max
+    assert not model.set_params(alpha=1.01 * top).fit(X, strata=strata).topology().any()
+    assert model.set_params(alpha=0.98 * top).fit(X, strata=strata).topology().any()
+
+
+@pytest.mark.parametrize("coupling", ["laplacian", "fused", "network"])
+def test_the_strengths_range_spans_separate_to_pooled(coupling):
+    X, strata, _ = zoo.data()
+    X = 1e3 * X / X.std(0)
+    model = StratifiedCovariance(graphs.path(zoo.LABELS), coupling=coupling, standardize=False)
+    span = scales(model, X, None, strata).range("strength")
+    spreads = [
+        np.ptp(model.set_params(strength=s).fit(X, strata=strata).precision_, axis=0).sum()
+        for s in (0.0, span.low, span.high)
+    ]
+    assert spreads[1] > 0.9 * spreads[0]
+    assert spreads[2] < 0.05 * spreads[0]
