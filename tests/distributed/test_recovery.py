@@ -88,20 +88,22 @@ from own_models import Quadratic, targets
 from stratgm.distributed import RayBackend, _pace
 from stratgm.solver import _checkpoint
 
+path = sys.argv[1]
+
 class Stalling(Quadratic):  # defined in __main__, which the actors cannot import
     calls = 0
 
     def prox(self, v, step, accuracy):
         self.calls += 1
         if self.calls == 15:
-            open(sys.argv[1] + ".stalled", "w").close()
+            open(path + ".stalled", "w").close()
             time.sleep(600)
         return super().prox(v, step, accuracy)
 
 _checkpoint.CHECKPOINT_SECONDS, _pace.SHARE = 0.0, np.inf
 stratgm.solve(
     Stalling(targets(9, 5)), stratgm.graphs.grid(3, 3), coupling="network", strength=0.4,
-    penalties=[stratgm.penalties.LinkNorm(0.1)], tol=1e-11, checkpoint=sys.argv[1],
+    penalties=[stratgm.penalties.LinkNorm(0.1)], tol=1e-11, checkpoint=path,
     backend=RayBackend(n_workers=3, consensus="sharded"),
 )
 """

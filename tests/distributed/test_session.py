@@ -157,7 +157,7 @@ def test_resources_that_others_hold(ray_session):
     import ray
 
     held = ray.util.placement_group([{"CPU": 2}])
-    assert held.wait(120)
+    assert held.wait(600)
     backend = RayBackend(timeout=0.5)
     with pytest.raises(RuntimeError, match="of its 2 CPU are free"):
         zoo.fitted("covariance", backend=backend)

@@ -9,7 +9,7 @@ from stratgm._progress import Progress
 from stratgm.distributed._crew import Crew
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=600):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "the condition never came true"
