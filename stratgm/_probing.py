@@ -52,8 +52,12 @@ def find_violation(
     others: list[Array],
     scale: Array,
     rng: np.random.Generator,
+    doubt: Array | float = 0.0,
 ) -> Violation | None:
-    """A point that shows that ``slope`` is no subgradient of ``weight * value`` at x."""
+    """A point that shows that ``slope``, give or take ``doubt``, is no subgradient at x.
+
+    The function is ``weight * value``.
+    """
 
     def weighted(values: Array) -> Array:
         return np.where(weight > 0, weight * values, 0.0)
@@ -66,6 +70,7 @@ def find_violation(
         for z in _points_near(x, others, scale, rng):
             values, terms = value(z), slope * (z - x)
             shortfall = here + terms.sum(axis=1) - weighted(values)
+            shortfall -= (doubt * np.abs(z - x)).sum(axis=1)
             bad = (values != np.inf) & (shortfall > rounding + 1e-6 * np.abs(terms).sum(axis=1))
             if bad.any():
                 return Violation(int(bad.argmax()), z[bad.argmax()])

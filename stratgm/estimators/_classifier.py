@@ -92,12 +92,15 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
     ) -> float:
         """The accuracy. y may be left out if `fit` took it from a column."""
-        rows = self._read_scored(X, y, strata, sample_weight)
-        assert rows.y is not None
-        if (rows.y < 0).all():
-            raise ValueError(f"y has none of the model's classes, {self.classes_.tolist()}")
-        is_right = self._log_probabilities(rows).argmax(axis=1) == rows.y
-        return float(np.average(is_right, weights=rows.weight))
+        return self._own_score(X, y=y, strata=strata, sample_weight=sample_weight)
+
+    def _score_sums(self, rows: Rows) -> tuple[float, float]:
+        is_right = self._log_probabilities(rows).argmax(axis=1) == self._required(rows.y)
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        return weight @ is_right, weight.sum()
+
+    def _has_classes(self) -> bool:
+        return True
 
     def _kind(self) -> str:
         return "logistic"

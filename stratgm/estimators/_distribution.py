@@ -159,10 +159,16 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
 
     # Reading
 
-    def _find_classes(self, values: Any) -> Array | None:
+    def _has_classes(self) -> bool:
+        return self.family == "categorical"
+
+    def _read_batch(self, X: Any, per_row: dict[str, str]) -> Table:
+        X, labels = self._as_table(X, list(per_row.values()), None)
+        columns: dict[str, Any] = per_row | {"y": labels}
+        return super()._read_batch(X, columns)
+
+    def _find_classes(self, values: Any) -> Array:
         """``schema.classes``, from the outcomes or their distinct values."""
-        if self.family != "categorical":
-            return None
         return sorted_classes("X", values, "bin it, or use family='gaussian'")
 
     def _read_training(self, X: Any, **per_row: Any) -> tuple[Rows, Schema]:
@@ -172,7 +178,6 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
         if rows.y is None:
             return rows, schema
         classes = schema.classes = self._find_classes(counted(rows.y, rows))
-        assert classes is not None
         self._check_memory(schema.graph.n_vertices, schema.graph.n_edges, len(classes), len(rows))
         return replace(rows, y=class_codes(rows.y, classes)), schema
 
@@ -223,7 +228,7 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
             )
         if self.family != "categorical":
             return rows
-        labels = class_labels("X", rows.X[:, 0] if rows.y is None else rows.y)
+        labels = class_labels("X", rows.y)
         y = labels if schema.classes is None else class_codes(labels, schema.classes)
         return replace(rows, y=y)
 

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative
 from stratgm._typing import Array
+from stratgm.distributed._sources import is_source
 from stratgm.estimators._base import Schema, StratifiedEstimator, Summary, estimator_class
 from stratgm.estimators._network import labelled_frame
 from stratgm.estimators._rows import Rows
@@ -19,6 +20,7 @@ from stratgm.estimators._scaling import Moments
 from stratgm.estimators._targets import TargetScaling, counted, name_vertices, pooled_over
 from stratgm.kernels._groups import grouped_apply
 from stratgm.losses._linear import LinearLoss, linear_statistics
+from stratgm.losses._regression import RESIDUAL_LOSSES
 from stratgm.penalties._couplings import Coupling, Group
 from stratgm.penalties._separable import SmoothTerms
 
@@ -95,18 +97,24 @@ class LinearEstimator(StratifiedEstimator):
         return TargetScaling(np.broadcast_to(centre, moments.means.shape), scale, n_classes)
 
     def _summarize(self, rows: Rows, schema: Schema) -> Summary:
-        """With all rows at hand, also note an origin for y and the columns' extremes."""
         if len(rows) == 1:
             raise ValueError("X has only 1 sample, which is too few to fit")
-        assert rows.y is not None
         n_vertices = schema.graph.n_vertices
         scaling = self._scaling(Moments.of(rows, n_vertices), schema)
-        if self._kind() == "squared" and self.fit_intercept:
-            scaling.origin = np.median(counted(rows.y, rows), axis=0)
-        scaled = scaling.apply(rows)
-        X = counted(scaled.X, rows)
-        scaling.limits = np.stack([X.min(axis=0), X.max(axis=0)])
-        return Summary(schema, scaling, self._statistics(scaled, n_vertices))
+        self._use_notes([self._batch_notes(rows)], scaling)
+        return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
+
+    def _batch_notes(self, rows: Rows) -> tuple[Array, Array, Any]:
+        """The columns' extremes, and an origin for y."""
+        X, y = counted(rows.X, rows), counted(self._required(rows.y), rows)
+        is_shifted = self._kind() in RESIDUAL_LOSSES and self.fit_intercept
+        return X.min(axis=0), X.max(axis=0), np.median(y, axis=0) if is_shifted else 0.0
+
+    def _use_notes(self, notes: list[Any], scaling: TargetScaling) -> None:
+        lows, highs, origins = zip(*notes, strict=True)
+        limits = np.stack([np.min(lows, axis=0), np.max(highs, axis=0)])
+        scaling.limits = (limits - scaling.means[0]) / scaling.scale
+        scaling.origin = np.median(origins, axis=0)
 
     def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
         assert rows.y is not None
@@ -139,10 +147,11 @@ class LinearEstimator(StratifiedEstimator):
         intercepts = self.intercept_[rows.vertex]
         return grouped_apply(runs, rows.X, rows.vertex).reshape(intercepts.shape) + intercepts
 
-    def _read_scored(self, X: Any, y: Any, strata: Any, sample_weight: Any) -> Rows:
-        rows = self._read(X, y=y, strata=strata, sample_weight=sample_weight)
-        self._required(rows.y)
-        return rows
+    def _own_score(self, X: Any, **per_row: Any) -> float:
+        """R² or accuracy, where other estimators have the likelihood."""
+        if is_source(X):
+            return self._score(X, **per_row)
+        return self._score_from_sums([self._score_sums(self._read(X, **per_row))])
 
     def _warn_of_extreme_outcome(
         self, summary: Summary, coupling: Coupling, outcomes: list[str]
@@ -167,6 +176,6 @@ class LinearEstimator(StratifiedEstimator):
                     "its coefficient has no finite optimum and its size means nothing. "
                     "Set ridge or alpha above 0, or remove the column.",
                     RuntimeWarning,
-                    stacklevel=7,
+                    stacklevel=6,
                 )
                 return

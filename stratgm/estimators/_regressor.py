@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import special
 from sklearn.base import RegressorMixin
-from sklearn.metrics import r2_score
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
@@ -17,11 +17,15 @@ from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._inputs import Table
 from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator
 from stratgm.estimators._rows import Rows
+from stratgm.estimators._scaling import Moments
 from stratgm.estimators._targets import numeric_targets, refuse_absent
 from stratgm.losses._linear import NEGLIGIBLE, LinearLoss
 from stratgm.losses._regression import REGRESSION_LOSSES, build_loss, check_counts, loss_shape
 from stratgm.losses._robust import normal_density_at_quantile
 from stratgm.penalties._couplings import Coupling
+from stratgm.solver._problem import Problem
+
+COUNTED = ["row with y above 0"]
 
 
 @shared_docs
@@ -79,8 +83,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
     ) -> float:
         """R², averaged over the outputs. y may be left out if `fit` took it from a column."""
-        rows = self._read_scored(X, y, strata, sample_weight)
-        return float(r2_score(rows.y, self._predict(rows), sample_weight=rows.weight))
+        return self._own_score(X, y=y, strata=strata, sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -106,13 +109,17 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> LinearLoss:
         if self.loss == "poisson" and self._has_free_intercept():
-            outcomes = ["row with y above 0"]
             totals = summary.statistics["totals"][:, None]
-            refuse_absent(coupling, totals, outcomes, INTERCEPT_PENALTY)
-            self._warn_of_extreme_outcome(summary, coupling, outcomes)
+            refuse_absent(coupling, totals, COUNTED, INTERCEPT_PENALTY)
         shape = loss_shape(self.loss, self.delta, self.quantile)
         origin = getattr(summary.scaling, "origin", 0.0)
         return build_loss(summary.statistics, self.loss, shape, bool(self.fit_intercept), origin)
+
+    def _fit_problem(self, problem: Problem, summary: Summary) -> Any:
+        super()._fit_problem(problem, summary)
+        if self.loss == "poisson":
+            self._warn_of_extreme_outcome(summary, problem.coupling, COUNTED)
+        return self
 
     def _set_parameters(self, theta: Array, loss: Any, summary: Summary) -> None:
         self._set_coefficients(theta, summary, several=summary.statistics["totals"].ndim == 2)
@@ -128,6 +135,30 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         eta = self._predictors(rows)
         return np.exp(eta) if self.loss == "poisson" else eta
 
+    def _beside_targets(self, rows: Rows, predictions: Array) -> tuple[Array, Array]:
+        """The targets and the predictions, both of shape (N, outputs)."""
+        y, predictions = (a.reshape(len(rows), -1) for a in (self._required(rows.y), predictions))
+        if y.shape != predictions.shape:
+            raise ValueError(
+                f"y has {y.shape[1]} outputs, but the model has {predictions.shape[1]}"
+            )
+        return y, predictions
+
+    def _score_sums(self, rows: Rows) -> tuple[Moments, Array]:
+        y, predictions = self._beside_targets(rows, self._predict(rows))
+        weight = np.ones(len(y)) if rows.weight is None else rows.weight
+        together = Rows(y, np.zeros(len(y), np.int64), weight=weight)
+        return Moments.of(together, 1), weight @ (y - predictions) ** 2
+
+    def _score_from_sums(self, batches: list[Any]) -> float:
+        """A constant target scores 1 if it is predicted exactly and else 0, as in scikit-learn."""
+        moments = reduce(Moments.merge, (batch[0] for batch in batches))
+        if not moments.counts.any():
+            raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
+        errors, varies = sum(batch[1] for batch in batches), moments.squares > 0
+        unexplained = errors / np.where(varies, moments.squares, 1.0)
+        return float(np.where(varies, 1 - unexplained, errors == 0).mean())
+
     def _maximizes_likelihood(self) -> bool:
         return self.loss == "poisson"
 
@@ -139,12 +170,8 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
 
         Held-out likelihood therefore ranks those fits exactly as their held-out loss does.
         """
-        assert rows.y is not None
-        eta = self._predictors(rows).reshape(len(rows), -1)
-        y, scale = rows.y.reshape(len(rows), -1), self._noise_scale
-        if y.shape != eta.shape:
-            raise ValueError(f"y has {y.shape[1]} outputs, but the model has {eta.shape[1]}")
-        r = y - eta
+        y, eta = self._beside_targets(rows, self._predictors(rows))
+        r, scale = y - eta, self._noise_scale
         if self.loss == "squared":
             terms = -((r / scale) ** 2 + np.log(2 * np.pi * scale**2)) / 2
         elif self.loss == "poisson":

@@ -9,8 +9,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.losses._descent import QuasiNewton
 from stratgm.losses._layout import Layout
+from stratgm.losses._quasi_newton import prox_from_gradient
 
 
 class Loss(ABC):
@@ -59,7 +59,7 @@ class Loss(ABC):
 
         By default it is found from `value` and `gradient` by a quasi-Newton method.
         """
-        return QuasiNewton.of(self).prox(self, v, step, accuracy)
+        return prox_from_gradient(self, v, step, accuracy)
 
     def start(self) -> Array:
         """A first guess inside the domain, shape (K, d). The pooled fit is a good one."""

@@ -184,9 +184,10 @@ class _Probe:
         nudged = x + 1e-9 * (step == 0)[:, None] * (self.start - x)
         if not (inside := self.is_inside(nudged)).all():
             raise fault(inside.argmin(), "where value is infinite")
-        pull = (v - x) * self.metric
-        pull[np.abs(v - x) <= 1e-9 * (np.abs(v) + self.scale)] = 0.0
-        found = find_violation(self.value, x, pull, step, [*self.points, v], self.scale, self.rng)
+        pull, doubt = (v - x) * self.metric, 1e-9 * (np.abs(v) + self.scale) * self.metric
+        found = find_violation(
+            self.value, x, pull, step, [*self.points, v], self.scale, self.rng, doubt
+        )
         if found is not None:
             metric = " (squares are weighted by layout.metric)" * bool((self.metric != 1).any())
             raise fault(

@@ -35,6 +35,14 @@ def norms(a: Array) -> Array:
     return np.sqrt(dots(a, a))
 
 
+def solve_shifted(hessians: Array, step: Array, gradient: Array) -> Array:
+    """``-inverse(step * hessian + I) @ gradient`` for each vertex."""
+    system = hessians * step[:, None, None]
+    diagonal = np.einsum("kii->ki", system)
+    diagonal += 1.0 + 1e-13 * diagonal  # the 1 alone may be lost in rounding
+    return -np.linalg.solve(system, gradient[:, :, None])[:, :, 0]
+
+
 class Descent(ABC):
     """The state of one block of vertices. Subclasses model the curvature."""
 
@@ -226,44 +234,3 @@ class Descent(ABC):
                 f"{self.name}.{method} returned shape {result.shape}, not {shape}; "
                 "check that per_vertex names every attribute that has one entry per vertex"
             )
-
-
-class QuasiNewton(Descent):
-    """Limited-memory BFGS. It remembers changes of f's gradient, which hold for any step."""
-
-    def __init__(self, loss: Loss) -> None:
-        super().__init__(loss)
-        n_vertices, size = self.x.shape
-        memory = min(2 * size - 1, 24)
-        self.moved = np.zeros((memory, n_vertices, size))
-        self.turned = np.zeros_like(self.moved)
-        self.learnt = np.zeros(n_vertices, int)
-
-    def learn(self, members: Array, moved: Array, turned: Array, slow: Array) -> None:
-        useful = norms(moved) > 1e-13 * norms(self.x[members])
-        members = members[useful]
-        slot = self.learnt[members] % len(self.moved)
-        self.moved[slot, members], self.turned[slot, members] = moved[useful], turned[useful]
-        self.learnt[members] += 1
-
-    def direction(self, loss: Loss, members: Array, step: Array, gradient: Array) -> Array:
-        learnt, memory = self.learnt[members], len(self.moved)
-        slots = (learnt - 1 - np.arange(np.clip(learnt.max(), 1, memory))[:, None]) % memory
-        s = self.moved[slots, members]  # (pairs, members, d), the newest first
-        y = s + step[:, None] * self.turned[slots, members]
-        if self.walls.any():
-            free = (self.walls[members] == 0) | (gradient != 0)
-            s, y = s * free, y * free
-        overlap = dots(s, y)
-        valid = overlap > 0.5 * dots(s, s)  # phi's curvature is at least 1
-        inverse = np.where(valid, 1 / overlap, 0.0)
-        q, shares = -gradient, np.empty(overlap.shape)
-        for i in range(len(s)):
-            shares[i] = inverse[i] * dots(s[i], q)
-            q -= shares[i][:, None] * y[i]
-        reach = np.maximum(norms(self.x[members]), 1.0)
-        cautious = np.where(step > 0, np.minimum(1.0, reach / norms(gradient)), 1.0)
-        q *= np.where(valid[0], overlap[0] / dots(y[0], y[0]), cautious)[:, None]
-        for i in reversed(range(len(s))):
-            q += (shares[i] - inverse[i] * dots(y[i], q))[:, None] * s[i]
-        return q

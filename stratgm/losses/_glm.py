@@ -8,8 +8,9 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.kernels._linear import LOGISTIC, POISSON, SOFTMAX, row_sums
-from stratgm.losses._descent import Descent, QuasiNewton
+from stratgm.losses._descent import Descent, solve_shifted
 from stratgm.losses._linear import RowLoss, Statistics, positive_extremes
+from stratgm.losses._quasi_newton import LimitedMemory
 
 # With more parameters per vertex than this, Hessians cost more than the steps that they save.
 MOST_FOR_NEWTON = 200
@@ -63,7 +64,7 @@ class _OnSomeVertices(Descent):
         return loss.derivatives(members, theta)[:2]
 
 
-class _ManyParameters(_OnSomeVertices, QuasiNewton):
+class _ManyParameters(_OnSomeVertices, LimitedMemory):
     pass
 
 
@@ -88,7 +89,4 @@ class _Newton(_OnSomeVertices):
         if len(stale := members[self.stale[members]]):
             self.refresh(loss, stale, self.x[stale] / self.root)
             self.stale[stale] = False
-        system = self.hessians[members] * step[:, None, None]
-        diagonal = np.einsum("kii->ki", system)
-        diagonal += 1.0 + 1e-13 * diagonal  # the 1 alone may be lost in rounding
-        return -np.linalg.solve(system, gradient[:, :, None])[:, :, 0]
+        return solve_shifted(self.hessians[members], step, gradient)

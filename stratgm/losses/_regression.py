@@ -14,6 +14,7 @@ from stratgm.losses._linear import LinearLoss, SquaredLoss, Statistics, linear_s
 from stratgm.losses._robust import RobustLoss
 
 REGRESSION_LOSSES = ("squared", "poisson", "huber", "quantile")
+RESIDUAL_LOSSES = ("squared", "huber", "quantile")  # a shift of y only moves the intercept
 
 
 def loss_shape(kind: str, delta: Any, quantile: Any) -> float:
@@ -44,7 +45,7 @@ def build_loss(
     if kind == "squared":
         return SquaredLoss(statistics, intercept, origin)
     if kind in ("huber", "quantile"):
-        return RobustLoss(statistics, kind, shape, intercept)
+        return RobustLoss(statistics, kind, shape, intercept, origin)
     return GeneralizedLinearLoss(statistics, kind, intercept)
 
 
@@ -112,6 +113,6 @@ def linear_loss(
             raise ValueError("y must hold the classes 0, 1, ... for loss='logistic'")
         y = y[:, None] == np.arange(max(y.max(), 1) + 1)
     intercept = bool(fit_intercept)
-    origin = np.median(y, axis=0) if intercept and loss == "squared" else 0.0
+    origin = np.median(y, axis=0) if intercept and loss in RESIDUAL_LOSSES else 0.0
     rows = X, y - origin, vertex.astype(np.int64), n_vertices, weight
     return build_loss(linear_statistics(loss, *rows, intercept), loss, shape, intercept, origin)

@@ -24,7 +24,7 @@ def normal_density_at_quantile(quantile: float) -> float:
 
 
 class RobustLoss(RowLoss):
-    """``shape`` is Huber's delta, or the quantile.
+    """``shape`` is Huber's delta, or the quantile. The statistics are of ``y - origin``.
 
     The start and the curvature are those that normal residuals around the pooled least-squares
     fit would give, since the quantile loss itself has no curvature.
@@ -32,7 +32,14 @@ class RobustLoss(RowLoss):
 
     per_vertex = ("rows", "gram")
 
-    def __init__(self, statistics: Statistics, kind: str, shape: float, intercept: bool) -> None:
+    def __init__(
+        self,
+        statistics: Statistics,
+        kind: str,
+        shape: float,
+        intercept: bool,
+        origin: Array | float,
+    ) -> None:
         guess, (self.noise_scale,) = pooled_least_squares(statistics, intercept)
         if kind == "huber":
             self.family, self.bounds = HUBER, (-shape, shape)
@@ -43,7 +50,9 @@ class RobustLoss(RowLoss):
             spread = np.sqrt(statistics["target_squares"].sum() / statistics["counts"].sum())
             self.bend = normal_density_at_quantile(shape) / max(self.noise_scale, 1e-3 * spread)
             guess[:, -1] += intercept * self.noise_scale * special.ndtri(shape)
-        super().__init__(statistics, guess, intercept)
+        self.origin = np.zeros_like(guess)
+        self.origin[:, -1] = origin
+        super().__init__(statistics, guess + self.origin, intercept)
         self.shape, self.gram = shape, averages(statistics, "gram")
         self.state: tuple[Array, Array, Array | None] | None = None  # v, x and the multipliers
         self.extremes: Array | None = None
@@ -61,6 +70,7 @@ class RobustLoss(RowLoss):
 
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         X, y, weight, offsets = self.arrays()
+        v = v - self.origin
         if self.state is None:
             anchors = np.zeros(len(y)) if self.family == QUANTILE else None
             self.state = np.full(v.shape, np.inf), np.array(v, order="C"), anchors
@@ -69,7 +79,7 @@ class RobustLoss(RowLoss):
         rows, steps = (X, y[:, 0], weight, offsets), step / self.divisors()
         piecewise_prox(rows, self.bounds, v, steps, self.balance, x, anchors, movement, accuracy)
         previous[:] = v
-        return x.copy()
+        return x + self.origin
 
     def curvature(self, theta: Array) -> Array:
         if self.extremes is None:
@@ -78,4 +88,5 @@ class RobustLoss(RowLoss):
         return self.extremes
 
     def _sums(self, theta: Array) -> tuple[Array, Array, Array]:
-        return row_sums(self.family, self.shape, self.arrays(), np.arange(len(theta)), theta)
+        members = np.arange(len(theta))
+        return row_sums(self.family, self.shape, self.arrays(), members, theta - self.origin)

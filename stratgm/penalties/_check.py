@@ -73,8 +73,8 @@ def check_penalty(
     points = [rng.permutation(x) for _, _, x in cases for _ in range(2)]
     check_convex(name, value, points, np.ones(shape[0], bool))
     for v, step, x in cases:
-        pull = np.where(np.abs(v - x) <= 1e-12 * (np.abs(v) + scale), 0.0, v - x)
-        if found := find_violation(value, x, pull, step, [*points, v], scales, rng):
+        doubt = 1e-10 * (np.abs(v) + scale)
+        if found := find_violation(value, x, v - x, step, [*points, v], scales, rng, doubt):
             what = "which does not minimise step * value(x) + |x - v|^2 / 2: it falls towards "
             raise fault(v[found.row], step[found.row], x[found.row], what + show(found.point))
 

@@ -13,9 +13,17 @@ LABELS = ["a", "b", "c", "d"]
 
 MODELS = {
     "covariance": (stratgm.StratifiedCovariance, {"alpha": 0.05}, None),
+    "ar": (stratgm.StratifiedAR, {"alpha": 0.05, "lags": 2}, None),
     "granger": (stratgm.StratifiedGranger, {"alpha": 0.05, "lags": 2}, None),
     "spectral": (stratgm.StratifiedSpectral, {"alpha": 0.05}, None),
     "sem": (stratgm.StratifiedSEM, {"alpha": 0.05, "zeros": ~np.tri(4, dtype=bool)}, None),
+    "squared": (stratgm.StratifiedRegressor, {"alpha": 0.05}, "real"),
+    "poisson": (stratgm.StratifiedRegressor, {"loss": "poisson", "alpha": 0.02}, "count"),
+    "huber": (stratgm.StratifiedRegressor, {"loss": "huber", "ridge": 0.05}, "real"),
+    "quantile": (stratgm.StratifiedRegressor, {"loss": "quantile", "quantile": 0.7}, "real"),
+    "logistic": (stratgm.StratifiedClassifier, {"alpha": 0.02}, "binary"),
+    "softmax": (stratgm.StratifiedClassifier, {"ridge": 0.02}, "classes"),
+    "distribution": (stratgm.StratifiedDistribution, {}, None),
 }
 
 
