@@ -68,7 +68,8 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         Whether the relaxation was exact, with X of rank n. Where it was not, the fit warns, and
         the coefficients are those of the stable model with the inverse spectrum Y.
     duality_gap_ : float
-        A proven bound on how far ``objective_`` is above the optimum; NaN if vertices are coupled.
+        A proven bound on how far ``objective_`` is above the optimum. It is NaN if the vertices
+        are coupled or the fit writes checkpoints.
     stable_, spectral_radius_ : ndarray of shape (K,)
     {attributes}
 
@@ -105,8 +106,7 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         super()._check_options()
         whole_number("lags", self.lags, 0)
         one_of("method", self.method, ("ml", "maxent"))
-        if not isinstance(self.norm, str | int | float | np.number) or self.norm not in NORMS:
-            raise ValueError(f"norm must be 'inf', 2 or 1, not {self.norm!r}")
+        one_of("norm", self.norm, NORMS)
         positive("sampling_rate", self.sampling_rate)
 
     def _lead_in(self) -> int:
@@ -140,7 +140,8 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         return ARLoss(C, counts, packing, NORMS[self.norm], typical, zeros)
 
     def _solve(self, problem: Problem) -> Solution:
-        if type(problem.coupling) is not Separate:
+        is_plain = isinstance(problem.loss, ARLoss) and not problem.row_penalties
+        if type(problem.coupling) is not Separate or not is_plain or self.checkpoint is not None:
             self.duality_gap_, self._factors = np.nan, None
             return super()._solve(problem)
         start = self._start(problem)

@@ -116,7 +116,7 @@ class DirectFit:
                 if not self.converged and gap > 30 * forecast:  # the optimum may be unstable
                     self._measure(point.candidate, gram(point.factor))
                 if point.square > 0:
-                    found = 1.5 * (gap - point.slack) / point.square
+                    found = 2 * (gap - point.slack) / point.square
                     gap_per_square = np.clip(found, gap_per_square, 100 * gap_per_square)
             yield np.sqrt(point.square), forecast
 
@@ -126,7 +126,7 @@ class DirectFit:
         step, barrier = FIRST_STEP * ONE, _newton.COLD_BARRIER * ONE
         goal = 1e-3
         while True:
-            # Half of the gap is for the barrier, which also keeps both points strictly feasible.
+            # Part of the gap is for the barrier, which also keeps both points strictly feasible.
             last = max(goal, min(self.tol, 1e-8) * self.size / (4 * packing.order))
             z, X, barrier = _newton.newton(packing, self.C, ONE, y, step, z, barrier, last, penalty)
             previous, y = y, penalty.prox(y + step * z, step[0])

@@ -73,14 +73,14 @@ def projected_gradient(
 
     Each link's step is scaled by the diagonal of the Hessian. The search is not monotone, and
     the long step gives way to the least of the recent short ones when the two disagree
-    (Frassoldati, Zanghirati and Zanni's rule), so that nearly every first trial is accepted.
+    (the adaptive rule known as ABBmin), so that nearly every first trial is accepted.
     """
     phi, factor = dual_point(packing, C, z)
     if np.isnan(phi[0]):
         return
     y = primal_point(packing, factor)
     recent, short_steps = deque([phi[0]], maxlen=10), deque[float](maxlen=3)
-    length, switch, exits, iteration = 0.25, 0.5, 0, 0
+    length, longest, switch, exits, iteration = 0.25, 1.0, 0.5, 0, 0
     while True:
         if iteration & (iteration - 1) == 0:
             diagonal = y[0, : packing.order : packing.lags + 1]
@@ -94,7 +94,9 @@ def projected_gradient(
         move = steps * error
         descent = float(np.vdot(move, y))
         slack = max(penalty.value(candidate) - float(np.vdot(z, candidate)), 0.0)
-        yield Iterate(z, -phi[0], factor, candidate, slack, float(np.vdot(move, error)) / length)
+        # The loss's Hessian is the inverse of phi's, which the longest step has sampled.
+        square = float(np.vdot(move, error)) * longest / length
+        yield Iterate(z, -phi[0], factor, candidate, slack, square)
 
         ceiling = max(recent) + ROUNDING * (packing.n + abs(phi[0]))
         for _ in range(30):
@@ -113,13 +115,9 @@ def projected_gradient(
             return
         recent.append(phi[0])
         long = float(np.vdot(move, move / scale)) / bend
-        along = along_face(penalty, change, candidate)
-        short_steps.append(bend / float(np.vdot(along, along * scale)))
+        longest = max(longest, long)
+        short_steps.append(bend / float(np.vdot(change, change * scale)))
         if short_steps[-1] < switch * long:
             length, switch = min(short_steps), switch / 1.1
         else:
             length, switch = long, switch * 1.1
-
-
-def along_face(penalty, change, candidate):
-    return change
