@@ -43,7 +43,7 @@ def problems(sectors_csv: Path | None = None) -> dict[str, Problem]:
         "group-100": _joint(10, 100, "group", rho=1, seconds=4),
         "fused-500": _joint(3, 500, "fused", rho=1, seconds=12),
         "group-500": _joint(3, 500, "group", rho=1, seconds=12),
-        "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=1),
+        "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=2),
         "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=4), first_fit=True),
         "lasso-200-sparse": _single(200, "sparse", rho=1, seconds=2),
         "lasso-200-dense": replace(_single(200, "dense", rho=0.5, seconds=2), first_fit=True),

@@ -87,7 +87,7 @@ def _targets(problems: Mapping[str, Problem], results: Results) -> str:
         result = results[name]
         memory = result.get("solvers", {}).get(OURS, {}).get("memory")
         multiple = memory and memory / result["packed_bytes"]
-        used = f"{multiple:.0f}: {_met(multiple <= MEMORY_MULTIPLE)}" if multiple else ""
+        used = f"{multiple:.1f}: {_met(multiple <= MEMORY_MULTIPLE)}" if multiple else ""
         rows.append((problem.title, *verdict(problem, result, results), used))
     memory_heading = f"Memory in packed arrays, at most {MEMORY_MULTIPLE}"
     return _table(("Problem", "Target", "Measured", "Verdict", memory_heading), rows)
@@ -128,7 +128,7 @@ def _speedup(result: Record, seconds: float) -> tuple[float | None, str, bool]:
     """Over the fastest peer: the ratio, its wording, and whether it is only a lower bound."""
     peers = {name: found for name, found in result["solvers"].items() if name != OURS}
     times = {name: _seconds(found) or found.get("not_before") for name, found in peers.items()}
-    failed = "".join(f"; {name} fails" for name, time in times.items() if not time)
+    failed = "".join(f"; {name} gives no result" for name, time in times.items() if not time)
     known = [(time, name) for name, time in times.items() if time]
     if not known:
         return None, f"no peer's time{failed}", True
