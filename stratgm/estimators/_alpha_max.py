@@ -19,6 +19,7 @@ from stratgm.solver._solve import Solution, check_determined, run
 
 TOL = 1e-12  # of the objective, so that the gradient has about six digits
 FAINT = 30.0  # times sqrt(tol): a relative size of a link that may be the solver's error
+LAST_LINKS = 4  # more than this hardly ever vanish at the same alpha
 SLACK = 0.01  # the share of tol that may be given up for an empty network
 
 
@@ -63,8 +64,9 @@ class AlphaMaxEstimator(SeriesEstimator):
         if not (self.alpha and problem.link_terms.sparse and solution.converged):
             return solution
         norms = link_norms(solution.theta, layout)
-        largest = norms[:, ~layout.diagonal].max(initial=0.0)
-        if not 0 < largest <= FAINT * np.sqrt(self.tol) * max(norms.max(), 1.0):
+        links = norms[:, ~layout.diagonal].max(axis=0)
+        faint = FAINT * np.sqrt(self.tol) * max(norms.max(), 1.0)
+        if not 0 < np.count_nonzero(links) <= LAST_LINKS or links.max() > faint:
             return solution
         slack = SLACK * self.tol
         start = solution.theta * layout._per_column(layout.diagonal)
