@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from stratgm import datasets, distributed, graphs, losses, metrics, penalties, selection
+from stratgm import datasets, distributed, graphs, losses, metrics, penalties, plot, selection
 from stratgm.estimators._ar import StratifiedAR
 from stratgm.estimators._classifier import StratifiedClassifier
 from stratgm.estimators._covariance import StratifiedCovariance
@@ -40,6 +40,7 @@ __all__ = [
     "losses",
     "metrics",
     "penalties",
+    "plot",
     "save",
     "selection",
     "solve",

@@ -1,0 +1,67 @@
+"""Axes, colours and text, as all pictures use them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stratgm._typing import Array
+
+# From the palette of Okabe and Ito, which stays distinct with colour blindness.
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
+
+
+def pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("pictures need Matplotlib: install stratgm's 'plot' extra") from error
+    return matplotlib.pyplot
+
+
+def one_axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
+    return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def grid_of_axes(axes: Any, count: int, columns: int, inches: float, **options: Any) -> Array:
+    """The caller's ``count`` axes, or new ones in rows of ``columns``; a flat array."""
+    if axes is not None:
+        if np.size(axes) != count:
+            raise ValueError(f"this picture has {count} panels, but axes has {np.size(axes)}")
+        return np.ravel(axes)
+    rows = math.ceil(count / columns)
+    size = (max(columns * inches, 4.5), max(rows * inches + 0.5, 4.0))
+    options |= {"figsize": size, "layout": "constrained", "squeeze": False}
+    grid = pyplot().subplots(rows, columns, **options)[1].ravel()
+    for unused in grid[count:]:
+        unused.remove()
+    return grid[:count]
+
+
+def text(value: Any) -> str:
+    """A label as Matplotlib must get it to show it as it is, and not as mathematics."""
+    if isinstance(value, tuple):
+        return ", ".join(map(text, value))
+    return str(value).replace("$", r"\$")
+
+
+def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:
+    """Put labels at the positions 0, 1, ..., leaving some out if there are many."""
+    step = math.ceil(len(labels) / most)
+    step = next((nice for nice in (1, 2, 5, 10, 20, 25, 50, 100) if nice >= step), step)
+    positions = range(0, len(labels), step)
+    names = [text(labels[k]) for k in positions]
+    crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > 55
+    tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axis.set_ticks(positions, names, **tilt)
+
+
+def best_of(model: Any) -> Any:
+    """The estimator itself, or the one that `Tuned` chose."""
+    return getattr(model, "best_estimator_", model)
+
+
+def require(model: Any, attribute: str, what: str) -> None:
+    if not hasattr(type(model), attribute):
+        raise ValueError(f"{type(model).__name__} has no {what} to draw")
