@@ -98,7 +98,7 @@ def draw_roc(ax, title, curves):
         print(f"  {label}: {areas[0]:.3f}, {areas[1]:.3f}", flush=True)
         ax.plot(false, true, marker=".", label=label)
     ax.set(xlabel="false positive rate", ylabel="true positive rate", title=title, xlim=(0, 0.5))
-    ax.legend()
+    ax.legend(loc="lower right")
 
 
 def main():

@@ -22,7 +22,8 @@ from stratgm.solver._admm import Iteration
 from stratgm.solver._problem import Problem
 from stratgm.solver._solve import Solution
 
-LASSO_SHARE = 1e-6
+# Solving the lassos more closely than this saves no outer iterations.
+LASSO_SHARE = 1e-3
 # The lassos may cost about what the eigendecomposition does, or the calls around a small one.
 UPDATES_PER_VARIABLE = 10
 LEAST_UPDATES = 2000
