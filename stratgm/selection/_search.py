@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 from stratgm.selection._fitting import fingerprint
 from stratgm.selection._line_search import Line
@@ -14,6 +15,7 @@ from stratgm.selection._tracing import Trace
 
 EXTENSION = 6.0  # decades by which a range may grow at either end
 SWEEPS = 4
+WORTH_A_SWEEP = 5.0  # resolutions gained along the other options, before one is searched again
 ORDER_PATIENCE = 3  # lag orders in a row that are worse than the best, before the search ends
 TRACE_POINTS = 20  # on the trade-off curve, and as many again near the best topology
 TRIALS_PER_AXIS = 9  # a guess, for the progress bar
@@ -64,7 +66,7 @@ class _Descent:
         self.off = {name for name in others if self._may_be_zero(name)}
         if self.is_rough or not math.isfinite(self._cost()):
             self.off = set()
-        settled: dict[str, dict[str, float]] = {}
+        settled: dict[str, tuple[dict[str, float], float]] = {}
         if len(strengths) > 1:
             # One factor's coupling can stand in for another's, which hides valleys from the axes.
             self._along(dict.fromkeys(strengths, 1), first=True)
@@ -72,10 +74,10 @@ class _Descent:
                 self._along(dict.fromkeys(strengths, -1) | {name: 1}, first=True)
         for sweep in range(SWEEPS):
             for name in strengths + others:
-                if name not in settled or self._has_moved(settled[name], name):
+                if name not in settled or self._has_moved(*settled[name], name):
                     first = not sweep and (name in others or len(strengths) < 2)
                     self._along({name: 1}, first)
-                    settled[name] = self._state()
+                    settled[name] = self._state(), self._cost()
         self._try_zeros()
 
     def point(self, shift: float = 0.0, signs: dict[str, int] | None = None) -> Point:
@@ -95,8 +97,10 @@ class _Descent:
     def _may_be_zero(self, name: str) -> bool:
         return is_allowed(self.study.design.data, name.partition(".")[0], 0.0)
 
-    def _has_moved(self, then: dict[str, float], name: str) -> bool:
+    def _has_moved(self, then: dict[str, float], cost: float, name: str) -> bool:
         """Whether the others have moved enough for this option's best value to change."""
+        if not self.is_rough and cost - self._cost() < WORTH_A_SWEEP * self.study.resolution:
+            return False
         now, reach = self._state(), 1.0 if name in self.off else 0.2
         return any(abs(now[other] - then[other]) > reach for other in self.names if other != name)
 
@@ -141,31 +145,25 @@ class _Descent:
         """Where nothing weaker was clearly worse, try without the term."""
         (best,) = self.study.evaluate([self.point()])
         for name in self.ranges:
-            if self._may_be_zero(name) and _is_open(self.study, best, name, -1):
+            if best.point[name] and self._may_be_zero(name) and _is_open(self.study, name, -1):
                 (trial,) = self.study.evaluate([best.point | {name: 0.0}])
                 best = trial if trial.cost <= best.cost else best
 
 
-def _is_open(study: Study, best: Trial, name: str, side: int) -> bool:
-    """Whether no candidate beyond the best on this side proved clearly worse."""
-    beyond = [t for t in study.trials if side * (t.point.get(name, 0) - best.point[name]) > 0]
-    rest = {n: v for n, v in best.point.items() if n != name}
+def _is_open(study: Study, name: str, side: int) -> bool:
+    """Whether nothing on this side proved clearly worse, in the best series along this option."""
+    series: dict[Any, list[Trial]] = {}
+    for trial in study.trials:
+        if trial.point.get(name):
+            series.setdefault(fingerprint(trial.point | {name: None}), []).append(trial)
+    lines = [sorted(line, key=lambda t: t.cost) for line in series.values() if len(line) > 1]
+    if not lines:
+        return False
+    least, *others = min(lines, key=lambda line: (line[0].cost, -len(line)))
     return not any(
-        trial.cost > best.cost + study.resolution and _is_near(trial.point, rest)
-        for trial in beyond
+        side * (t.point[name] - least.point[name]) > 0 and t.cost > least.cost + study.resolution
+        for t in others
     )
-
-
-def _is_near(point: Point, others: Point) -> bool:
-    """Whether the point's other options are those of ``others``, within a factor of 2."""
-    for name, a in others.items():
-        b = point.get(name)
-        if isinstance(a, float) and isinstance(b, float):
-            if a > 0 and not a / 2 <= b <= 2 * a:
-                return False
-        elif fingerprint(a) != fingerprint(b):
-            return False
-    return True
 
 
 def edges(study: Study, space: Space, best: Trial) -> list[str]:
@@ -183,13 +181,13 @@ def edges(study: Study, space: Space, best: Trial) -> list[str]:
             if value == max(grid) or (value == min(grid) and not is_least):
                 end = "largest" if value == max(grid) else "smallest"
                 notes.append(f"{start} the {end} of its grid; give params more values beyond it")
-        elif _is_open(study, best, name, 1):
+        elif _is_open(study, name, 1):
             meaning = {"alpha": ": no link is worth keeping", "strength": ": pooling does as well"}
             if data.estimator.coupling == "group":
                 meaning["strength"] = meaning["alpha"]
             reason = meaning.get(name.partition(".")[0], "")
             notes.append(f"{start} at the top of its range, with nothing worse above it{reason}")
-        elif _is_open(study, best, name, -1) and not any(
+        elif _is_open(study, name, -1) and not any(
             trial.point.get(name) == 0 and not trial.error for trial in study.trials
         ):
             notes.append(f"{start} at the bottom of its range, with nothing worse below it")
