@@ -14,11 +14,10 @@ import pandas as pd
 from skfolio.datasets import load_sp500_dataset
 from sklearn.base import clone
 
-from stratgm import StratifiedCovariance, graphs, walk_forward
+from stratgm import StratifiedCovariance, Tuned, graphs, walk_forward
 
-VALIDATION_START, TEST_START = "2010-01-01", "2016-01-01"
+TEST_START = "2016-01-01"
 DAYS, BINS = 20, 10
-STRENGTHS = [0.1, 0.3, 1, 3, 10, 30]
 
 
 def market_conditions(returns):
@@ -32,19 +31,6 @@ def market_conditions(returns):
 
 def loss(model, returns, strata=None):
     return -2 * model.score(returns, strata=strata) - returns.shape[1] * np.log(2 * np.pi)
-
-
-def choose_strength(returns, conditions):
-    """The strength that does best on the last of the given years, fitted to the others."""
-    early = returns.index < VALIDATION_START
-    binner = graphs.Binner(BINS).fit(conditions[early])
-    regimes = binner.transform(conditions)
-    model = StratifiedCovariance(binner.graph_, center="none", warm_start=True)
-    losses = {}
-    for strength in STRENGTHS:
-        model.set_params(strength=strength).fit(returns[early], strata=regimes[early])
-        losses[strength] = loss(model, returns[~early], regimes[~early])
-    return min(losses, key=losses.get)
 
 
 def annual_risk(model):
@@ -80,13 +66,12 @@ def main():
 
     binner = graphs.Binner(BINS).fit(conditions[train])
     regimes = binner.transform(conditions)
-    strength = choose_strength(returns[train], conditions[train])
-    model = StratifiedCovariance(binner.graph_, strength=strength, center="none")
-    model.fit(returns[train], strata=regimes[train])
+    model = StratifiedCovariance(binner.graph_, center="none")
+    tuned = Tuned(model, ["strength"], cv=3, split="forward")
+    model = tuned.fit(returns[train], strata=regimes[train]).best_estimator_
     pooled = StratifiedCovariance(center="none").fit(returns[train])
-    print(
-        f"Fitted {len(model.graph_)} regimes at strength {strength} in {model.n_iter_} iterations"
-    )
+    strengths = ", ".join(f"{name} {value:.2g}" for name, value in model.strength.items())
+    print(f"{len(model.graph_)} regimes, coupled with the strengths: {strengths}")
     draw(model, pooled, binner, Path("output/market_risk.png"))
 
     print("\nThe same fit on Ray ...", flush=True)

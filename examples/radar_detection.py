@@ -8,7 +8,7 @@ bins have none to train on; and an adaptive matched filter looks for a target in
 What differs from the paper:
 - The mixing weights, the 15 channels, the steering vectors and the target's power are our own,
   so the areas under the ROC curves compare the models with each other, not with the paper's 0.95
-  and 0.84. The true covariances show what is possible at best.
+  and 0.84. The true covariances show what estimating them costs.
 - There are two scenes: three matrices of full rank, which no filter can avoid, and of rank 5.
 - Each bin has 10 detection trials, not one, so that the areas are less noisy.
 - The samples are fitted as complex numbers, not as real vectors of twice the length.
@@ -23,7 +23,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.metrics import roc_auc_score, roc_curve
 
-from stratgm import StratifiedCovariance, graphs
+from stratgm import StratifiedCovariance, Tuned, graphs
 
 ANTENNAS, PULSES = 3, 5
 CHANNELS = ANTENNAS * PULSES
@@ -34,8 +34,6 @@ AZIMUTH = 2 * np.pi * LABELS[:, 1] / 10
 DOPPLER = np.linspace(-0.45, 0.45, 10)[LABELS[:, 2]]  # in cycles per pulse
 TARGET_DB = 7.0  # the mean signal-to-interference ratio of a filter matched to the mean covariance
 TRIALS = 10  # in each bin
-STRENGTHS = [0.03, 0.3, 3, 30, 300]
-LOCAL_WEIGHTS = [0, 0.001, 0.01, 0.1]
 
 
 def complex_normal(rng, *shape):
@@ -72,27 +70,12 @@ def matched_filter(precisions, steering, X):
 
 
 def fit_models(X, strata, train, validation):
-    """Choose one weight after another, each by the likelihood of the validation rows."""
-
-    def choose(model, settings):
-        def labels(rows):
-            return None if model.graph is None else strata[rows]
-
-        scores = []
-        for setting in settings:
-            model.set_params(**setting).fit(X[train], strata=labels(train))
-            scores.append(model.score(X[validation], strata=labels(validation)))
-        model.set_params(**settings[np.argmax(scores)]).fit(X[train], strata=labels(train))
-
-    shared = {"center": "none", "warm_start": True, "tol": 1e-4}
-    pooled = StratifiedCovariance(**shared)
-    model = StratifiedCovariance(GRAPH, strength=dict.fromkeys(GRAPH.factors, 3), **shared)
-    for factor in GRAPH.factors:
-        choose(model, [{"strength": model.strength | {factor: value}} for value in STRENGTHS])
-    for name in ("trace", "alpha"):
-        for estimator in (model, pooled):
-            choose(estimator, [{name: value} for value in LOCAL_WEIGHTS])
-    return model, pooled
+    """The stratified and the pooled model, each with the weights that suit the validation rows."""
+    model = StratifiedCovariance(GRAPH, center="none", tol=1e-4)
+    model = Tuned(model, ["strength", "trace", "alpha"])
+    model.fit(X[train], strata=strata[train], X_val=X[validation], strata_val=strata[validation])
+    pooled = Tuned(StratifiedCovariance(center="none"), ["trace", "alpha"])
+    return model, pooled.fit(X[train], X_val=X[validation])
 
 
 def study(rank, axis):
@@ -105,8 +88,9 @@ def study(rank, axis):
     model, pooled = fit_models(X, LABELS[vertex], train, validation)
     print(f"Sources of rank {rank}")
     print(f"{len(train):,} training samples; {(model.counts_ == 0).sum()} of 1,000 bins have none")
-    print(f"Chosen: strength {model.strength}, trace {model.trace}, alpha {model.alpha}")
-    print(f"Pooled: trace {pooled.trace}, alpha {pooled.alpha}")
+    chosen = model.best_estimator_
+    weights = {**chosen.strength, "trace": chosen.trace, "alpha": chosen.alpha}
+    print("Chosen:", ", ".join(f"{name} {value:.2g}" for name, value in weights.items()))
     precisions = {
         "pooled": np.broadcast_to(pooled.precision_, covariances.shape),
         "stratified": model.precision_,
@@ -118,17 +102,19 @@ def study(rank, axis):
     has_target = rng.random(len(looks)) < 0.5
     echoes = interference(rng, covariances[looks]) + has_target[:, None] * steering
 
-    print(f"{'':<18}{'test loss':>10}{'ROC area':>10}")
+    print(f"{'':<18}{'test loss':>10}{'ROC area':>10}{'found at 1% false alarms':>26}")
     for name, precision in precisions.items():
         used = precision[vertex[test]]
         distances = np.einsum("ri,rij,rj->r", X[test].conj(), used, X[test]).real
         loss = np.mean(distances - np.linalg.slogdet(used)[1])
         evidence = matched_filter(precision[looks], steering, echoes)
         area = roc_auc_score(has_target, evidence)
-        print(f"{name:<18}{loss:>10.2f}{area:>10.3f}")
-        axis.plot(*roc_curve(has_target, evidence)[:2], label=f"{name} (area {area:.2f})")
-    axis.plot([0, 1], [0, 1], ":", color="grey")
-    axis.set(xlabel="false alarm rate", ylabel="detection rate", title=f"Sources of rank {rank}")
+        false_alarms, detections, _ = roc_curve(has_target, evidence)
+        found = np.interp(0.01, false_alarms, detections)
+        print(f"{name:<18}{loss:>10.2f}{area:>10.3f}{found:>26.0%}")
+        axis.plot(false_alarms, detections, label=f"{name} (area {area:.3f})")
+    axis.set(xscale="log", xlim=(1e-3, 1), xlabel="false alarm rate", ylabel="detection rate")
+    axis.set_title(f"Sources of rank {rank}")
     axis.legend(loc="lower right")
     print()
 

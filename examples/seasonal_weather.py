@@ -8,8 +8,8 @@ What differs from the paper:
 - It has five years of hourly temperatures in Boston, and forecasts the second half of a day from
   the first. Here are four years of daily observations in Seattle, from NOAA by way of
   vega_datasets. Yesterday's weather and today's low forecast today's high, wind and rain.
-- Consecutive rows share values, so the split is by year, not at random: the penalties are fitted
-  to 2012 and 2013 and chosen on 2014, and the models are refitted to all three and judged on 2015.
+- Consecutive rows share values, so the split is by year, not at random: candidates are fitted
+  to 2012 and 2013 and chosen on 2014, and the best are refitted to all three and judged on 2015.
 - Nothing is clipped, and rain is log(1 + millimetres).
 
 The figure goes to output/seasonal_weather.png.
@@ -21,14 +21,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import ParameterGrid
 from vega_datasets import local_data
 
-from stratgm import StratifiedCovariance, graphs
+from stratgm import StratifiedCovariance, Tuned, graphs
 
 TARGETS = ["high", "wind", "rain"]
-LOCAL_WEIGHTS = {"alpha": [0, 0.01, 0.03], "trace": [0, 0.01, 0.03]}
-STRENGTHS = [30, 100, 300, 1000, 3000, 10_000]
 
 
 def load():
@@ -44,12 +41,11 @@ def load():
     return anomalies.shift(1).add_suffix(" yesterday").join(anomalies).iloc[1:]
 
 
-def tuned(model, grid, table):
-    """Choose among the settings on 2014, then fit to all years before 2015."""
-    settings = list(ParameterGrid(grid))
-    scores = [model.set_params(**s).fit(table[:"2013"]).score(table.loc["2014"]) for s in settings]
-    best = settings[np.argmax(scores)]
-    print(f"Chosen for the {'pooled' if model.graph is None else 'stratified'} model: {best}")
+def tuned(model, names, table):
+    """Choose the named weights on 2014, then fit to all years before 2015."""
+    best = Tuned(model, names).fit(table[:"2013"], X_val=table.loc["2014"]).best_params_
+    shown = ", ".join(f"{name} {value:.2g}" for name, value in best.items())
+    print(f"Chosen for the {'pooled' if model.graph is None else 'stratified'} model: {shown}")
     return model.set_params(**best).fit(table[:"2014"])
 
 
@@ -90,11 +86,10 @@ def main():
     table = weather.assign(day=binner.fit_transform(weather.index)[:, 0])
     (cycle,) = binner.graph_.factors.values()
 
-    shared = {"center": "none", "warm_start": True, "tol": 1e-5}
-    stratified = StratifiedCovariance(cycle, by="day", **shared)
+    stratified = StratifiedCovariance(cycle, by="day", center="none")
     models = {
-        "pooled": tuned(StratifiedCovariance(**shared), LOCAL_WEIGHTS, weather),
-        "stratified": tuned(stratified, LOCAL_WEIGHTS | {"strength": STRENGTHS}, table),
+        "pooled": tuned(StratifiedCovariance(center="none"), ["trace", "alpha"], weather),
+        "stratified": tuned(stratified, ["strength", "trace", "alpha"], table),
     }
 
     test, results = table.loc["2015"], {}

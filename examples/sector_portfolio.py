@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 from skfolio.datasets import load_sp500_dataset, load_sp500_index
 
-from stratgm import StratifiedCovariance, graphs
+from stratgm import StratifiedCovariance, Tuned, graphs
 
 SECTORS = {
     "discretionary": ["BBY", "HD"],
@@ -36,8 +36,6 @@ SECTORS = {
 }
 BINS, LEVERAGE = 50, 2.0
 RISK_AVERSION = 0.15  # for daily returns in percent
-STRENGTHS = [3, 10, 30, 100, 1000, 10_000]
-TRACES = [0, 0.001, 0.01]
 
 
 def load():
@@ -49,23 +47,14 @@ def load():
     return sectors["2000":], index["2000":], daily.rolling(5).mean().shift(1)["2000":]
 
 
-def choose(model, settings, train, validation):
-    """Fit the model with the setting that is most likely on the validation rows."""
-    scores = [model.set_params(**setting).fit(train).score(validation) for setting in settings]
-    return model.set_params(**settings[np.argmax(scores)]).fit(train)
-
-
 def fit_models(graph, train, validation):
-    shared = {"center": "none", "standardize": False, "weighting": "count", "warm_start": True}
-    model = StratifiedCovariance(graph, by=list(graph.factors), tol=1e-5, **shared)
-    model.set_params(strength=dict.fromkeys(graph.factors, 100))
-    for factor in graph.factors:
-        settings = [{"strength": model.strength | {factor: value}} for value in STRENGTHS]
-        choose(model, settings, train, validation)
-    traces = [{"trace": value} for value in TRACES]
-    choose(model, traces, train, validation)
-    columns = list(SECTORS)
-    return model, choose(StratifiedCovariance(**shared), traces, train[columns], validation)
+    """The stratified and the pooled model, each with the weights that suit the validation rows."""
+    shared = {"center": "none", "standardize": False, "weighting": "count"}
+    model = Tuned(
+        StratifiedCovariance(graph, by=list(graph.factors), **shared), ["strength", "trace"]
+    )
+    pooled = Tuned(StratifiedCovariance(**shared), ["trace"])
+    return model.fit(train, X_val=validation), pooled.fit(train[list(SECTORS)], X_val=validation)
 
 
 def markowitz(covariances, expected):
@@ -95,7 +84,7 @@ def draw(model, portfolios, held, earned, path):
         figure.colorbar(image)
     (1 + earned / 100).cumprod().plot(ax=axes[1, 0], title="Value of 1 invested", xlabel="")
     held.loc["2018"].plot(ax=axes[1, 1], title="Stratified weights in 2018", xlabel="", lw=1)
-    axes[1, 1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes[1, 1].legend(loc="lower center", bbox_to_anchor=(0.5, 0.5), ncols=4, fontsize="small")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")
@@ -115,7 +104,8 @@ def main():
 
     model, pooled = fit_models(binner.graph_, train, validation)
     print(f"{len(train):,} training days; {(model.counts_ == 0).sum():,} conditions have none")
-    print(f"Chosen: strength {model.strength}, trace {model.trace} (pooled: {pooled.trace})")
+    strengths = ", ".join(f"{k} {v:.3g}" for k, v in model.best_params_["strength"].items())
+    print(f"Chosen: {strengths}, trace {model.best_params_['trace']:.3g}")
     for name, fitted in {"pooled": pooled, "stratified": model}.items():
         loss = -2 * fitted.score(test) - len(SECTORS) * np.log(2 * np.pi)
         print(f"  test loss, {name:<11}{loss:6.3f}")

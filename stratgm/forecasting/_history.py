@@ -57,11 +57,11 @@ def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> His
 def as_rows(X: Any, features: Any) -> tuple[Any, Any]:
     """A single row and its features as tables of one row. A table is left as it is."""
     if not isinstance(X, Mapping) and (as_frame(X) is not None or np.ndim(X) > 1):
-        return X, features
+        return X, [features] if np.isscalar(features) else features
     if isinstance(X, pd.Series | Mapping):
         X = pd.DataFrame([X])
     else:
-        X = np.array(X, dtype=getattr(X, "dtype", object)).reshape(1, -1)
+        X = (X if isinstance(X, np.ndarray) else np.array(X, dtype=object)).reshape(1, -1)
     if isinstance(features, pd.Series | Mapping):
         features = pd.DataFrame([features])
     elif features is not None and as_frame(features) is None and np.ndim(features) < 2:

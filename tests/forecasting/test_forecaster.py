@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from stratgm import CovarianceForecaster, StratifiedCovariance, graphs
+from stratgm import CovarianceForecaster, StratifiedCovariance, graphs, load, save
 from stratgm.forecasting import _filter
 
 X = markets.returns(400)
@@ -163,7 +163,13 @@ def test_data_frames_are_matched_by_name(frame):
 
 def test_a_row_may_be_a_series_a_dict_or_a_list():
     row, expected = FRAME.iloc[CUT], fitted(dated=True).predict(FRAME)[CUT]
-    for given in (row[::-1], row[::-1].to_dict(), row.tolist(), FRAME.iloc[[CUT]]):
+    for given in (
+        row[::-1],
+        row[::-1].to_dict(),
+        row.tolist(),
+        pl.Series(X[CUT]),
+        FRAME.iloc[[CUT]],
+    ):
         assert_allclose(fitted(dated=True).update(given).covariance_, expected)
 
 
@@ -195,6 +201,7 @@ def test_own_features_set_the_regime_of_the_next_row():
         assert_allclose(mean, truth, atol=0.25 * truth[0, 0])
     for t in range(1200, 1210):
         assert_allclose(model.update(rows[t], features=signal[t]).covariance_, forecasts[t - 1200])
+    assert_allclose(model.update(rows[[1210]], features=signal[1210]).covariance_, forecasts[10])
 
 
 def test_features_may_be_columns_of_x_or_labels_of_a_graph():
@@ -237,6 +244,14 @@ def test_pickle_and_clone():
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
     with pytest.raises(NotFittedError):
         clone(model).predict(X)
+
+
+def test_a_saved_forecaster_goes_on_where_it_stopped(tmp_path):
+    model = fitted(dated=True).update(FRAME.iloc[CUT])
+    save(model, tmp_path / "risk.stratgm")
+    loaded, row = load(tmp_path / "risk.stratgm"), FRAME.iloc[CUT + 1]
+    assert_array_equal(loaded.update(row).covariance_, model.update(row).covariance_)
+    assert_array_equal(loaded.predict(FRAME), model.predict(FRAME))
 
 
 def test_the_fitted_state_is_plain():
@@ -316,6 +331,7 @@ def test_a_refused_update_changes_nothing():
     before = pickle.dumps(model)
     for row, features, message in [
         ([0.0, np.nan, 0.0], None, "NaN"),
+        (np.ma.array(X[0], mask=[0, 1, 0]), None, "NaN"),
         ([0.0, 1.0], None, "expecting 3"),
         (X[0], 1.0, "without features"),
     ]:
