@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -198,7 +199,9 @@ class StratifiedEstimator(BaseEstimator, ABC):
         if len(rows) == 1:
             raise ValueError("X has only 1 sample, which is too few to fit")
         n_vertices = schema.graph.n_vertices
-        scaling = self._scaling(Moments.of(rows, n_vertices), schema)
+        batches = rows.batches(n_vertices)
+        moments = reduce(Moments.merge, (Moments.of(batch, n_vertices) for batch in batches))
+        scaling = self._scaling(moments, schema)
         return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
 
     def _fit_summary(self, summary: Summary) -> Self:
@@ -228,7 +231,10 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return self
 
     def _solve(self, problem: Problem) -> Solution:
-        options = self.tol, self.max_iter, self._start(problem), self.backend, self.n_jobs
+        return self._run(problem, self._start(problem))
+
+    def _run(self, problem: Problem, start: Solution | Array | None) -> Solution:
+        options = self.tol, self.max_iter, start, self.backend, self.n_jobs
         return run(problem, *options, self.verbose, self.warm_start, self.checkpoint)
 
     def _start(self, problem: Problem) -> Solution | Array | None:

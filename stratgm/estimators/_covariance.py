@@ -15,6 +15,7 @@ from stratgm.estimators._conditional import condition
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._rows import Rows
+from stratgm.estimators._screening import find_blocks, solve_by_blocks
 from stratgm.estimators._second_moments import SecondMomentEstimator, sample_covariances
 from stratgm.kernels._groups import grouped_apply
 from stratgm.kernels._logdet import inverse, log_det
@@ -22,6 +23,7 @@ from stratgm.kernels._packing import Packing
 from stratgm.losses._gaussian import GaussianLoss, pooled_guess, principal_axes, rotate
 from stratgm.penalties._couplings import Coupling, Fused, Group
 from stratgm.penalties._separable import SmoothTerms
+from stratgm.solver._problem import Problem
 from stratgm.solver._solve import Solution
 
 
@@ -149,6 +151,12 @@ class StratifiedCovariance(SecondMomentEstimator):
         loss = GaussianLoss(covariances, counts, packing, variances, guess, zeros)
         loss.axes = axes
         return loss
+
+    def _solve(self, problem: Problem) -> Solution:
+        block_of = find_blocks(problem)
+        if block_of is None:
+            return super()._solve(problem)
+        return solve_by_blocks(problem, block_of, self._start(problem), self._run)
 
     def _start(self, problem: Any) -> Solution | Array | None:
         start, loss = super()._start(problem), problem.loss

@@ -12,6 +12,8 @@ from stratgm.estimators._inputs import Table
 from stratgm.graphs import Graph
 from stratgm.graphs._labels import factorize, split_columns
 
+BATCH_ENTRIES = 2**17
+
 
 @dataclass
 class Rows:
@@ -33,6 +35,11 @@ class Rows:
         names = ("X", "vertex", "y", "weight", "recording", "position")
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
+
+    def batches(self, n_vertices: int) -> list[Rows]:
+        """Views few enough that merging their per-vertex results is cheap, yet of bounded size."""
+        length = max(4 * n_vertices, BATCH_ENTRIES // max(1, self.X.shape[1]), 1)
+        return [self.take(slice(start, start + length)) for start in range(0, len(self), length)]
 
     def counts(self, n_vertices: int) -> Array:
         return np.bincount(self.vertex, self.weight, n_vertices).astype(float)

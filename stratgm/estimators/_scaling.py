@@ -69,7 +69,10 @@ class Scaling:
     scale: Array  # (n,)
 
     def apply(self, rows: Rows) -> Rows:
-        return replace(rows, X=(rows.X - self.means[rows.vertex]) / self.scale)
+        if not self.means.any() and (self.scale == 1).all():
+            return rows
+        X = self.means[rows.vertex].astype(np.result_type(self.means, rows.X), copy=False)
+        return replace(rows, X=np.divide(np.subtract(rows.X, X, out=X), self.scale, out=X))
 
 
 def choose_scaling(

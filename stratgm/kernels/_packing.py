@@ -29,8 +29,8 @@ class Packing:
         self.is_complex = bool(is_complex)
         parts = 2 if is_complex else 1
         rows, cols = np.triu_indices(n, 1)
-        self.rows = np.concatenate([np.arange(n), np.repeat(rows, parts)])
-        self.cols = np.concatenate([np.arange(n), np.repeat(cols, parts)])
+        self.rows = np.concatenate([np.arange(n), np.repeat(rows, parts)], dtype=np.int32)
+        self.cols = np.concatenate([np.arange(n), np.repeat(cols, parts)], dtype=np.int32)
         self.size = len(self.rows)
 
     def __reduce__(self) -> tuple:
@@ -39,7 +39,7 @@ class Packing:
     @cached_property
     def _positions(self) -> NDArray[np.intp]:
         """Where each packed column lies among the real numbers of a flattened matrix."""
-        positions = self.rows * self.n + self.cols
+        positions = self.rows.astype(np.intp) * self.n + self.cols
         if self.is_complex:
             positions *= 2
             positions[self.n + 1 :: 2] += 1

@@ -6,11 +6,12 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.kernels._jit import read_only
+from stratgm.kernels._lapack import extreme_eigenvalues
 from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det
 from stratgm.kernels._mixing import balanced_step
 from stratgm.kernels._packing import Packing
 from stratgm.losses._base import Loss
-from stratgm.losses._layout import Layout, balancing_factors
+from stratgm.losses._layout import Layout, balancing_factors, compact
 
 # What `repair` leaves as the least eigenvalue, relative to the mean one.
 EIGENVALUE_FLOOR = 1e-13
@@ -58,7 +59,7 @@ class GaussianLoss(Loss):
         )
         super().__init__(counts, layout)
         self.packing, self.covariances, self.first_guess = packing, covariances, first_guess
-        self.balance = np.sqrt(layout._per_column(layout.metric))
+        self.balance = compact(np.sqrt(layout._per_column(layout.metric)))
         self.kernel: LogDetProx | None = None
 
     def take(self, vertices: slice) -> Self:
@@ -75,7 +76,9 @@ class GaussianLoss(Loss):
 
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         self.kernel = self.kernel or LogDetProx(self.packing)
-        shifted = balanced_step(read_only(v), step, read_only(self.covariances), self.balance)
+        shifted = balanced_step(
+            read_only(v), step, read_only(self.covariances), read_only(self.balance)
+        )
         x = self.kernel(shifted, step, accuracy=accuracy)
         return x if (self.layout.metric == 1).all() else np.divide(x, self.balance, out=x)
 
@@ -85,8 +88,8 @@ class GaussianLoss(Loss):
     def curvature(self, theta: Array) -> Array:
         if self.kernel is None:
             distinct = theta[:1] if (theta == theta[0]).all() else theta
-            spectra = np.linalg.eigvalsh(self.packing.unpack(distinct * self.balance))
-            extremes = np.broadcast_to(spectra[:, [0, -1]], (len(theta), 2))
+            extremes = extreme_eigenvalues(self.packing, distinct * self.balance)
+            extremes = np.broadcast_to(extremes, (len(theta), 2))
         else:
             extremes = self.kernel.extremes
         with np.errstate(divide="ignore", over="ignore"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,8 @@ class Layout:
             raise ValueError("sizes must list the positive number of columns of each link")
         if float(norm) not in (1, 2, np.inf):
             raise ValueError(f"norm must be 1, 2 or inf, not {norm!r}")
-        self._starts: Array = np.concatenate([[0], np.cumsum(self.sizes)])
-        self.size = int(self._starts[-1])
+        self.sizes = compact(self.sizes)
+        self.size = int(self.sizes.sum())
         self.norm = float(norm)
         n_links = len(self.sizes)
         self.diagonal = _spread("diagonal", diagonal, n_links, bool)
@@ -71,24 +72,39 @@ class Layout:
             if not (getattr(self, name) > 0).all():
                 raise ValueError(f"{name} must be positive")
 
+    @cached_property
+    def _starts(self) -> Array:
+        """The first column of each link, and then the number of columns."""
+        return np.concatenate([[0], np.cumsum(self.sizes)])
+
     def _per_column(self, per_link: Array) -> Array:
-        return per_link if len(self.sizes) == self.size else np.repeat(per_link, self.sizes)
+        if len(self.sizes) == self.size:
+            return per_link
+        if per_link.strides == (0,):
+            return np.broadcast_to(per_link[0], self.size)
+        return np.repeat(per_link, self.sizes)
 
     def _penalized(self, diagonal: bool) -> Array:
         """Each link's factor in P, with or without the diagonal links."""
         return self.weights * (diagonal | ~self.diagonal)
 
     def _columns(self, links: slice) -> slice:
-        return slice(int(self._starts[links.start]), int(self._starts[links.stop]))
+        return slice(int(self.sizes[: links.start].sum()), int(self.sizes[: links.stop].sum()))
 
-    def _take(self, links: slice) -> Layout:
+    def _columns_of(self, links: Array) -> Array:
+        sizes = self.sizes[links]
+        offsets = self._starts[links] - (np.cumsum(sizes) - sizes)
+        return np.repeat(offsets, sizes) + np.arange(sizes.sum())
+
+    def _take(self, links: slice | Array) -> Layout:
+        columns = self._columns(links) if isinstance(links, slice) else self._columns_of(links)
         return Layout(
             self.sizes[links],
             diagonal=self.diagonal[links],
             weights=self.weights[links],
             zeros=self.zeros[links],
             norm=self.norm,
-            entry_weights=self.entry_weights[self._columns(links)],
+            entry_weights=self.entry_weights[columns],
             metric=self.metric[links],
         )
 
@@ -97,7 +113,16 @@ def _spread(name: str, value: Any, length: int, dtype: type) -> Array:
     array: Array = np.asarray(value, dtype=dtype)
     if array.shape not in ((), (length,)):
         raise ValueError(f"{name} has shape {array.shape}; give one value or {length} values")
-    return np.full(length, array, dtype=dtype)
+    return compact(np.broadcast_to(array, length))
+
+
+def compact(values: Array) -> Array:
+    """The same vector, taking no memory if it is constant; then it is read-only.
+
+    With a single vertex, every vector of one number per column is as large as the parameter.
+    """
+    is_constant = values.strides == (0,) or (values == values[0]).all()
+    return np.broadcast_to(values[0], len(values)) if is_constant else values
 
 
 def balancing_factors(variances: Array) -> Array:

@@ -56,7 +56,11 @@ class ShrinkCenter(Center):
         self.ones = np.ones(n_vertices)
 
     def prepare(self, splits: list[Split]) -> None:
-        self.stiffness = self.ridge + sum(np.outer(s.rho, s.scale) for s in splits)
+        # Columns that are all alike need one number per vertex.
+        alike = all(a.strides == (0,) for a in (self.ridge, *(s.scale for s in splits)))
+        part = slice(1 if alike else None)
+        ties = self.ridge[part] + sum(np.outer(s.rho, s.scale[part]) for s in splits)
+        self.stiffness = np.broadcast_to(ties, (len(ties), self.layout.size))
 
     def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
         # Norms are homogeneous, so shrinking commutes with dividing by the stiffness.

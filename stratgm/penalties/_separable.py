@@ -10,7 +10,7 @@ import numpy as np
 from stratgm._checks import non_negative
 from stratgm._typing import Array
 from stratgm.kernels._links import shrink_entries, shrink_euclidean, shrink_maximum
-from stratgm.losses._layout import Layout
+from stratgm.losses._layout import Layout, compact
 
 
 @dataclass
@@ -32,11 +32,12 @@ class LinkTerms:
         for penalty in penalties:
             penalty._add_to(terms, layout)
         terms.typical_metric = float(np.median(layout.metric))
+        terms.ridge, terms.linear = compact(terms.ridge), compact(terms.linear)
         terms.by_entry = layout.norm == 1 or len(layout.sizes) == layout.size
         terms.sparse = bool(terms.thresholds.any())
         return terms
 
-    def take(self, links: slice, columns: slice) -> LinkTerms:
+    def take(self, links: slice | Array, columns: slice | Array) -> LinkTerms:
         return replace(
             self,
             thresholds=self.thresholds[links],

@@ -136,6 +136,8 @@ class ColumnBlock:
     # One iteration
 
     def prox_inputs(self) -> Parcel:
+        for copy in self.copies:
+            vars(copy).pop("p", None)  # makes room for the vertex step
         copies = self.copies[: self.n_vertex_terms]
         return Parcel(tuple(c.unscaled(c.u) for c in copies), tuple(c.split.rho for c in copies))
 

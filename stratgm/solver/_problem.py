@@ -18,8 +18,8 @@ from stratgm.solver._vertex_block import VertexBlock
 
 # The acceleration's history may hold this many numbers in all, or as many as this many copies of
 # the parameter, whichever is more.
-SMALL_HISTORY = 1_000_000
-HISTORY_COPIES = 6
+SMALL_HISTORY = 100_000
+HISTORY_COPIES = 5
 
 
 def loss_weights(counts: Array, weighting: str) -> Array:

@@ -14,6 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from stratgm import StratifiedCovariance, graphs
+from stratgm.estimators import _covariance, _screening
 
 RAW = {"center": "none", "standardize": False}
 
@@ -137,6 +138,24 @@ def test_fused_links_are_exactly_equal(graph):
     assert comparison.equal
     for i, j in comparison.equal:
         assert model.precision_[0, i, j] == model.precision_[1, i, j] != 0
+
+
+@pytest.mark.parametrize("coupling", reference.COUPLINGS)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_screening_into_blocks_changes_nothing(coupling, is_complex, monkeypatch):
+    rng = np.random.default_rng(0)
+    parts = [sample(seed, [150] * 3, n, is_complex) for seed, n in enumerate([3, 1, 5, 3, 1, 2])]
+    X = np.hstack([part / part.std(axis=0) for part, _ in parts])[:, rng.permutation(15)]
+    X[:, 0] /= 8
+    options = {"coupling": coupling, "strength": 0.1, "alpha": 0.35, "trace": 0.01, "tol": 1e-10}
+    whole = StratifiedCovariance(**options, **RAW).fit(X, strata=parts[0][1])
+    found, find = [], _screening.find_blocks
+    monkeypatch.setattr(_screening, "FEWEST_VARIABLES", 1)
+    monkeypatch.setattr(_covariance, "find_blocks", lambda p: found.append(find(p)) or found[0])
+    split = StratifiedCovariance(**options, **RAW).fit(X, strata=parts[0][1])
+    assert 3 < found[0].max() < 14
+    assert split.objective_ == pytest.approx(whole.objective_, rel=1e-8)
+    np.testing.assert_allclose(split.precision_, whole.precision_, rtol=1e-3, atol=1e-4)
 
 
 def test_sample_weights_count_as_repeated_rows():
