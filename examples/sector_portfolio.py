@@ -84,7 +84,7 @@ def draw(model, portfolios, held, earned, path):
         figure.colorbar(image)
     (1 + earned / 100).cumprod().plot(ax=axes[1, 0], title="Value of 1 invested", xlabel="")
     held.loc["2018"].plot(ax=axes[1, 1], title="Stratified weights in 2018", xlabel="", lw=1)
-    axes[1, 1].legend(loc="lower center", bbox_to_anchor=(0.5, 0.5), ncols=4, fontsize="small")
+    axes[1, 1].legend(loc="lower center", bbox_to_anchor=(0.5, 0.5), ncols=4, fontsize=8)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")
