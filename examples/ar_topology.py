@@ -19,7 +19,7 @@ from matplotlib.patches import Patch
 from stratgm import StratifiedAR, datasets, metrics
 
 N_ROWS, THRESHOLD = 512, 0.1
-ALPHAS = {"inf": 1.0, 2: 0.5, 1: 0.25}  # the start of each norm's path, in units of sqrt(2 p + 1)
+ALPHAS = {"inf": 1.0, 2: 0.5, 1: 0.25}  # a larger norm needs a smaller weight
 SHARES = np.geomspace(0.5, 0.03, 9)
 SIZES = [(20, 2), (20, 4), (30, 2), (30, 4)]
 
@@ -41,7 +41,7 @@ def bic(fitted, X):
 def select(X, lags, norm="inf"):
     """The refit with the least BIC among the topologies along the path."""
     path, topologies = model(lags, norm=norm, warm_start=True, tol=1e-5), {}
-    for alpha in ALPHAS[norm] * np.sqrt(2 * lags + 1) * SHARES:
+    for alpha in ALPHAS[norm] * np.sqrt(2 * lags + 1) * np.median(X.var(axis=0)) * SHARES:
         topology = path.set_params(alpha=alpha).fit(X).topology(threshold=THRESHOLD)[0]
         topologies[topology.tobytes()] = topology
     return min((refit(X, lags, t) for t in topologies.values()), key=lambda m: bic(m, X))

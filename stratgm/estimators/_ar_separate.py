@@ -47,11 +47,12 @@ def solve_separately(
     duality_gap = float(weights @ [fit.gap for fit in fits])
     history = _merged(records, weights, loss.offset, max(1.0, abs(objective)))
     gap, converged = float(history["gap"][-1]), all(fit.converged for fit in fits)
+    n_iter = len(history["gap"])
     if not converged:
         warnings.warn(
-            f"no convergence in {max_iter} iterations: the objective is within about {gap:.1e} of "
+            f"no convergence in {n_iter} iterations: the objective is within about {gap:.1e} of "
             f"the optimum, relatively, and tol is {tol:.1e}. "
-            "Raise max_iter or tol, or regularise more.",
+            f"Raise {'max_iter or ' * (n_iter == max_iter)}tol, or regularise more.",
             ConvergenceWarning,
             stacklevel=6,
         )
@@ -61,7 +62,7 @@ def solve_separately(
         objective,
         gap,
         converged,
-        len(history["gap"]),
+        n_iter,
         history,
         dual=np.concatenate([fit.z for fit in fits]) * loss.balance,
         duality_gap=duality_gap,

@@ -46,7 +46,7 @@ def test_value_is_the_least_over_x(fallback):
     assert list(loss.factors(theta)[1]) == [True, False, True]
     for k, value in enumerate(loss.value(theta)[:2]):
         objective, Y = program(loss, k)
-        assert value == pytest.approx(reference.minimise(objective, [Y == stacked(theta[k])]), 1e-6)
+        assert value == pytest.approx(reference.minimise(objective, [stacked(theta[k]) == Y]), 1e-6)
 
 
 def test_gradient_matches_differences_of_the_value(fallback):

@@ -16,6 +16,7 @@ from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near, 
 from stratgm.losses._ar._splitting import Splitting
 
 FIRST_STEP, LARGEST_STEP, STEP_FACTOR = 10.0, 1e9, 10.0  # of the proximal point method
+MOST_PROXIMAL_STEPS = 25  # about 8 reach rounding, after which more would not help
 DIVERGED = 1e13  # the size of y, in variables of variance about 1
 
 
@@ -125,7 +126,7 @@ class DirectFit:
         packing, penalty = self.packing, self.penalty
         step, barrier = FIRST_STEP * ONE, _newton.COLD_BARRIER * ONE
         goal = 1e-3
-        while True:
+        for _ in range(MOST_PROXIMAL_STEPS):
             # Part of the gap is for the barrier, which also keeps both points strictly feasible.
             last = max(goal, min(self.tol, 1e-8) * self.size / (4 * packing.order))
             z, X, barrier = _newton.newton(packing, self.C, ONE, y, step, z, barrier, last, penalty)
@@ -139,6 +140,9 @@ class DirectFit:
                 self._measure_stable(candidate)
             yield float(np.linalg.norm(y - previous) / step[0]), self.gap
             step, goal = np.minimum(STEP_FACTOR * step, LARGEST_STEP), goal / 100
+        # Along a ray of an unbounded problem, y grows as the root of the steps' sum.
+        if self.bound == -np.inf and np.linalg.norm(y) > 1.01 * np.linalg.norm(previous):
+            raise UnboundedError
 
     def _splitting_steps(self, factor: Array) -> Iterator[tuple[float, float]]:
         packing, X = self.packing, gram(factor)
