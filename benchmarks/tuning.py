@@ -55,7 +55,7 @@ def main() -> None:
         f"{results['n_iter'].sum() + tuned.n_iter_} iterations"
     )
     print(f"wall time: {wall:.1f} s, {wall / one_pass:.0f} passes of {one_pass * 1e3:.1f} ms")
-    print(f"CPU time: {cpu:.1f} s, {cpu / one_pass:.0f} passes")
+    print(f"CPU time: {cpu:.1f} s")
 
 
 if __name__ == "__main__":
