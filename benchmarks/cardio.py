@@ -85,7 +85,7 @@ def main():
 
     by_c = [{"C": C} for C in (0.01, 0.1, 1, 10)]
     by_strength = [
-        {"sex": s, "age": a} for s, a in product([0.03, 0.3, 3, 30], [0.3, 1, 3, 10, 30])
+        {"sex": s, "age": a} for s, a in product([0.03, 0.3, 3, 30], [0.03, 0.1, 0.3, 1, 3, 10])
     ]
     methods = {
         "pooled": (pooled, by_c),

@@ -274,7 +274,7 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
         return [SmoothTerms(self.ridge)]
 
     def _set_parameters(self, theta: Array, loss: OutcomeLoss, summary: Summary) -> None:
-        vars(self).pop("categories_", None)
+        self.__dict__.pop("categories_", None)
         if summary.schema.classes is not None:
             self.categories_ = summary.schema.classes
         scaling = summary.scaling

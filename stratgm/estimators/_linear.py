@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import abstractmethod
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -37,7 +37,7 @@ class LinearEstimator(StratifiedEstimator):
     fit_intercept: bool = True
 
     _per_vertex = ("coef", "intercept")
-    _summary_options = ("graph", "by", "standardize", "fit_intercept")
+    _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "fit_intercept")
 
     @abstractmethod
     def _kind(self) -> str:

@@ -130,7 +130,7 @@ def name_vertices(coupling: Coupling, ties: Array, group: int) -> str:
     members = np.flatnonzero(ties == group)
     if len(members) == len(ties):
         return "the data"
-    labels = listing((coupling.graph.labels[k] for k in members), len(members))
+    labels = listing((coupling.graph.labels[k] for k in members.tolist()), len(members))
     return f"vertex {labels}" if len(members) == 1 else f"the coupled vertices {labels}"
 
 

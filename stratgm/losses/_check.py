@@ -93,7 +93,7 @@ class _Probe:
         self.original, self.name, self.rng = loss, type(loss).__name__, rng
         self.shape = len(loss.counts), loss.layout.size
         self.loss = loss.take(slice(0, self.shape[0]))  # the caller's loss gains no state
-        self.counted, self.metric = loss.counts > 0, loss.layout._per_column(loss.layout.metric)
+        self.counted, self.metric = loss.counts > 0, loss.layout._column_metric
         self.scale = np.asarray(scale, dtype=float)
         if self.scale.shape not in ((), self.shape[1:]) or not (self.scale > 0).all():
             raise ValueError(f"scale must be one positive number or {self.shape[1]} of them")
@@ -136,7 +136,7 @@ class _Probe:
             gradient = call(self.loss, "gradient", self.shape, x)
             gradient = np.where(self.counted[:, None], gradient, 0.0)
             if not np.isfinite(gradient).all():
-                k = np.isfinite(gradient).all(axis=1).argmin()
+                k = int(np.isfinite(gradient).all(axis=1).argmin())
                 raise ValueError(
                     f"{self.name}.gradient is not finite for vertex {k} at {show(x[k])}"
                 )

@@ -51,7 +51,7 @@ class Descent(ABC):
 
     def __init__(self, loss: Loss) -> None:
         self.owner, self.name = id(loss), type(loss).__name__
-        self.root = np.sqrt(loss.layout._per_column(loss.layout.metric))
+        self.root = np.sqrt(loss.layout._column_metric)
         self.x = loss.repair(np.array(loss.start(), dtype=float)) * self.root
         self.walls = np.zeros(self.x.shape, np.int8)  # the side on which x touches a bound
         self.started = self.warned = False

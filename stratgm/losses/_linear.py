@@ -6,7 +6,7 @@ and belongs to a last column of ones in the design matrix.
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -172,7 +172,7 @@ class SquaredLoss(LinearLoss):
 class RowLoss(LinearLoss):
     """A linear model that needs its rows. Only a block's methods read them."""
 
-    per_vertex = ("rows",)
+    per_vertex: ClassVar[tuple[str, ...]] = ("rows",)
 
     def __init__(self, statistics: Statistics, first_guess: Array, intercept: bool) -> None:
         super().__init__(statistics, first_guess, intercept)
