@@ -109,7 +109,7 @@ class ExogenousEstimator(AutoregressiveEstimator):
         super()._check_options()
         whole_number("lags", self.lags)
         whole_number("exog_lags", self.exog_lags, 0)
-        if as_frame(self.exog) is not None or np.ndim(self.exog) > 1:
+        if as_frame(self.exog) is not None or np.ndim(self.exog) > 1 or _is_data(self.exog):
             raise ValueError("exog must name columns of X, not hold data; add the inputs to X")
 
     def _lead_in(self) -> int:
@@ -155,3 +155,8 @@ class ExogenousEstimator(AutoregressiveEstimator):
         for lag, coef in enumerate(self.exog_coef_[k]):
             driven += joined[len(before) - lag :][:steps] @ coef.T
         return driven
+
+
+def _is_data(exog: Any) -> bool:
+    """Whether it holds floats, which are values and not names or positions."""
+    return np.size(exog) > 0 and np.asarray(exog).dtype.kind == "f"

@@ -141,7 +141,7 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         n, fitted = len(self.variables_), np.count_nonzero(self.counts_)
         per_matrix = n if self.noise == "diagonal" else n * (n + 1) / 2
         own = self.counts_ >= (2 * n if self.noise == "auto" else 1)
-        matrices = 1 if self.noise == "pooled" else max(1, np.count_nonzero(own))
+        matrices = 1 if self.noise == "pooled" else max(1, int(own.sum()))
         return float(free + matrices * per_matrix + fitted * n * self.fit_intercept)
 
     def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:

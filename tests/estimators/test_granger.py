@@ -275,6 +275,7 @@ def test_the_choices_of_noise():
         ({"exog": [0, 1, 2, 3]}, "leaves no variable"),
         ({"exog": [0, 0]}, "twice"),
         ({"exog": X}, "exog must name columns"),
+        ({"exog": X[:, 0]}, "exog must name columns"),
         ({"noise": "full"}, "noise must be one of"),
         ({"graph": graphs.path(4)}, "set fuse_diagonal=True"),
     ],
