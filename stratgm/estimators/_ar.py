@@ -151,7 +151,8 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
 
     def _set_parameters(self, theta: Array, loss: ARLoss, summary: Summary) -> None:
         packing, scale = loss.packing, summary.scaling.scale
-        factors, self.exact_ = self.__dict__.pop("_factors", None) or loss.factors(theta)
+        factors, exact = self.__dict__.pop("_factors", None) or loss.factors(theta)
+        self.exact_: Array = exact
         coef, self.noise_covariance_ = autoregression(
             factors / (loss.deviations * np.tile(scale, packing.lags + 1))
         )
@@ -160,7 +161,7 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         self.inverse_spectrum_coef_ = packing.unpack(theta) / np.outer(scale, scale)
         self.mean_ = summary.scaling.means
         if self.converged_ and len(loose := np.flatnonzero(~self.exact_)):
-            labels = listing((self.vertices_[k] for k in loose), len(loose))
+            labels = listing((self.vertices_[k] for k in loose.tolist()), len(loose))
             warnings.warn(
                 f"the relaxation is not exact{f' at vertex {labels}' * (len(theta) > 1)}: the "
                 f"optimal X has a rank above {packing.n}, so the fitted model may not be the most "

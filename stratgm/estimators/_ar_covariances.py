@@ -60,7 +60,7 @@ def check_lagged_bounded(
         if members.all():
             return "the data"
         noun = "vertex" if members.sum() == 1 else "the coupled vertices"
-        names = listing((labels[k] for k in np.flatnonzero(members)), int(members.sum()))
+        names = listing((labels[k] for k in np.flatnonzero(members).tolist()), int(members.sum()))
         return f"the data of {noun} {names}"
 
     ties = coupling.ties(diagonal=True)

@@ -69,10 +69,13 @@ def test_an_empty_vertex_borrows_a_valid_model(coupling):
     assert np.isfinite(model.log_likelihoods(recordings[0])).all()
 
 
-def test_coupled_short_recordings_warn_of_the_inexact_vertex():
-    recordings = [recording(0, 5), recording(0, 200)]
+@pytest.mark.parametrize("largest", [1000, 0], ids=["newton", "splitting"])
+def test_coupled_short_recordings_warn_of_the_inexact_vertex(largest, monkeypatch):
+    monkeypatch.setattr(_newton, "LARGEST_SIZE", largest)
+    recordings = [recording(17, length, n=4, radius=0.5) for length in (8, 200)]
+    options = {"lags": 3, "alpha": 0.3, "norm": 1, "weighting": "equal", "center": "none"}
     with pytest.warns(RuntimeWarning, match="not exact at vertex 0:"):
-        model = fit(recordings, lags=2, strength=3.0, weighting="equal", **PLAIN)
+        model = fit(recordings, strength=0.003, **options)
     assert_optimal(model, recordings)
     assert list(model.exact_) == [False, True]
 

@@ -32,7 +32,7 @@ def factor_of(X: Array, stable: Array, excess: Array) -> tuple[Array, Array]:
 
 def is_positive(packing: LagPacking, y: Array) -> Array:
     """Which polynomials are positive definite at every angle."""
-    return np.isfinite(spectral_factor(packing, y)).all(axis=(1, 2))
+    return np.isfinite(spectral_factor(packing, y).sum(axis=(1, 2)))
 
 
 def lift_into_cone(packing: LagPacking, y: Array) -> Array:

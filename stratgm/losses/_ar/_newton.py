@@ -62,7 +62,7 @@ def newton(
     for first in range(0, len(z), length):
         rows = slice(first, first + length)
         path = _Path(packing, C[rows], has_data[rows], v[rows], step[rows], penalty)
-        path.follow(*(array[rows] for array in result), last_barrier)
+        path.follow(result.z[rows], result.X[rows], result.barrier[rows], last_barrier)
     return result
 
 

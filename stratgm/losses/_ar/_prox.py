@@ -33,7 +33,7 @@ class VertexSolver:
 
     def prox(self, rows: Array, v: Array, step: Array, accuracy: float) -> Array:
         packing, accuracy = self.packing, max(accuracy, BEST_ACCURACY)
-        y, done = v.copy(), ~np.isfinite(v).all(axis=1)
+        y, done = v.copy(), ~np.isfinite(v.sum(axis=1))
         if len(empty := np.flatnonzero(~self.has_data[rows] & ~done)):
             done[empty] = is_positive(packing, v[empty])
         self.waiting[rows] -= 1
