@@ -178,11 +178,15 @@ class StratifiedEstimator(BaseEstimator, ABC):
         self._check_memory(len(seen), len(seen) * (len(seen) - 1) // 2, n_variables, n_rows)
         return graphs.complete(seen)
 
-    def _check_memory(self, n_vertices: int, n_edges: int, n_variables: int, n_rows: float) -> None:
+    def _bytes_needed(self, n_vertices: int, n_edges: int, n_variables: int) -> float:
         size = self._parameter_size(n_variables)
         numbers = 4 * n_vertices * size  # a cluster holds the iteration, and only results come here
         if self.backend == "local":
             numbers += 10 * size * (n_vertices + n_edges * (self.coupling in ("fused", "network")))
+        return 8.0 * numbers + 100.0 * n_edges
+
+    def _check_memory(self, n_vertices: int, n_edges: int, n_variables: int, n_rows: float) -> None:
+        size = self._parameter_size(n_variables)
         if self.graph is None and n_vertices > 1000:
             cause = (
                 f"The {n_rows:,.0f} rows have {n_vertices:,} distinct labels, which looks like a "
@@ -193,7 +197,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
         else:
             cause = "Use fewer vertices, or a cluster through backend='ray'."
         what = f"a fit of {n_vertices:,} vertices and {n_edges:,} edges, {size:,} numbers each,"
-        require_memory(8.0 * numbers + 100.0 * n_edges, what, cause)
+        require_memory(self._bytes_needed(n_vertices, n_edges, n_variables), what, cause)
 
     def _summarize(self, rows: Rows, schema: Schema) -> Summary:
         if len(rows) == 1:
