@@ -71,6 +71,8 @@ class Enumeration:
         order = sorted(range(count), key=lambda link: self.trials[full ^ 1 << link].cost)
         nested = [full - sum(1 << link for link in order[:gone]) for gone in range(count, -1, -1)]
         self._fit(nested[::-1])
+        best = min(self.trials, key=lambda number: self.trials[number].cost)
+        self._fit(best ^ 1 << link for link in range(count))  # the likely runners-up
         penalties = np.array([self.trials[number].cost for number in nested])
         penalties += [2 * self.trials[number].total("log_likelihood") for number in nested]
         penalties = np.nan_to_num(penalties, nan=-math.inf, posinf=math.inf)

@@ -38,7 +38,7 @@ def degrees_of_freedom(theta: Array, problem: Problem, structure: Structure) -> 
         laplacian = problem.coupling.graph.laplacian()
     typical = problem.weights * typical_curvature(problem.loss, theta)
     hessian = _hessian(problem, theta, typical)
-    ridge = ridge + FLAT * typical.mean() * layout._per_column(layout.metric)
+    ridge = ridge + FLAT * typical.mean() * layout._column_metric
     if structure.size <= EXACT_UP_TO:
         return _exact(hessian, laplacian, ridge, structure)
     return _estimate(hessian, laplacian, ridge, structure, _preconditioner(problem, typical))
@@ -63,13 +63,13 @@ def weighted_gradient(problem: Problem, theta: Array) -> Array:
         else:
             step = 1e-3 / typical_curvature(loss, theta)
             moved = theta - loss.take(slice(None)).prox(theta, step, 1e-12)
-            gradient = moved * loss.layout._per_column(loss.layout.metric) / step[:, None]
+            gradient = moved * loss.layout._column_metric / step[:, None]
         return np.where(np.isfinite(gradient), gradient, 0.0) * problem.weights[:, None]
 
 
 def _hessian(problem: Problem, theta: Array, typical: Array) -> Callable[[Array], Array]:
     """The product with H, by central differences. Each vertex gets its own step."""
-    root = np.sqrt(problem.loss.layout._per_column(problem.loss.layout.metric))
+    root = np.sqrt(problem.loss.layout._column_metric)
     reach = np.sqrt(problem.weights / np.where(typical > 0, typical, 1.0))
     size = np.maximum(np.abs(theta * root).max(axis=1), reach)
 

@@ -124,7 +124,7 @@ class _Projection(Center):
 
 class _Mask(Split):
     def __init__(self, layout: Layout, free: Array) -> None:
-        ties = layout._per_column(layout.metric) * np.where(free.all(axis=0), LOOSE_TIE, 1.0)
+        ties = layout._column_metric * np.where(free.all(axis=0), LOOSE_TIE, 1.0)
         super().__init__(len(free), ties)
         self.free = free
 
