@@ -14,7 +14,8 @@ from stratgm.estimators._spectral import StratifiedSpectral
 from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
 from stratgm.selection._tuned import Tuned
-from stratgm.solver._solve import Solution, solve
+from stratgm.solver._solution import Solution
+from stratgm.solver._solve import solve
 from stratgm.storage._model_file import load, save
 
 __version__ = _version("stratgm")

@@ -1,6 +1,9 @@
-"""Checks of scalar arguments, with errors that name them."""
+"""Checks of scalar arguments, and helpers for errors and warnings."""
 
 import math
+import os
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from itertools import islice
 from numbers import Integral, Real
@@ -35,3 +38,11 @@ def listing(items: Iterable[Any], count: int, limit: int = 5) -> str:
     """The first few of ``count`` items, for a message."""
     shown = ", ".join(map(repr, islice(items, limit)))
     return shown if count <= limit else f"{shown} and {count - limit:,} more"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the caller's own line, however deep in the package this is."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -15,7 +15,8 @@ from stratgm.losses._base import Loss
 from stratgm.penalties._couplings import Coupling, make_coupling
 from stratgm.penalties._separable import link_norms
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
-from stratgm.solver._solve import Solution, check_determined, run
+from stratgm.solver._solution import Solution
+from stratgm.solver._solve import check_determined, run
 
 TOL = 1e-12  # of the objective, so that the gradient has about six digits
 FAINT = 30.0  # times sqrt(tol): a relative size of a link that may be the solver's error

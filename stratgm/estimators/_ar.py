@@ -22,7 +22,7 @@ from stratgm.kernels._spectral_factor import autoregression
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.penalties._couplings import Coupling, Group, Separate
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Solution
 
 NORMS: dict[Any, float] = {"inf": np.inf, np.inf: np.inf, 2: 2.0, 1: 1.0}
 DEFAULT_FREQS = 256

@@ -1,13 +1,11 @@
 """Autoregressive vertices that are not coupled, each fitted through its dual."""
 
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from stratgm._progress import Progress
 from stratgm._typing import Array
@@ -15,7 +13,7 @@ from stratgm.losses._ar._direct import DirectFit, UnboundedError
 from stratgm.losses._ar._dual import LinkPenalty
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Solution, warn_of_no_convergence
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,13 +47,7 @@ def solve_separately(
     gap, converged = float(history["gap"][-1]), all(fit.converged for fit in fits)
     n_iter = len(history["gap"])
     if not converged:
-        warnings.warn(
-            f"no convergence in {n_iter} iterations: the objective is within about {gap:.1e} of "
-            f"the optimum, relatively, and tol is {tol:.1e}. "
-            f"Raise {'max_iter or ' * (n_iter == max_iter)}tol, or regularise more.",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
+        warn_of_no_convergence(n_iter, max_iter, gap, tol)
     factors, exact = zip(*(fit.model() for fit in fits), strict=True)
     return DualSolution(
         np.concatenate([fit.y for fit in fits]) / loss.balance,

@@ -32,7 +32,8 @@ from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import LinkNorm
 from stratgm.solver._checkpoint import checkpoint_path
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
-from stratgm.solver._solve import Solution, check_determined, run
+from stratgm.solver._solution import Solution
+from stratgm.solver._solve import check_determined, run
 
 estimator_class = dataclass(eq=False, repr=False)
 """Writes the constructor, which only stores. Put ``_: KW_ONLY`` before a subclass's options."""

@@ -1,13 +1,12 @@
 """Stratified Gaussian models: one precision matrix per vertex."""
 
-import warnings
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import listing, non_negative, whole_number
+from stratgm._checks import listing, non_negative, warn, whole_number
 from stratgm._typing import Array
 from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._boundedness import check_bounded
@@ -24,7 +23,7 @@ from stratgm.losses._gaussian import GaussianLoss, pooled_guess, principal_axes,
 from stratgm.penalties._couplings import Coupling, Fused, Group
 from stratgm.penalties._separable import SmoothTerms
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Solution
 
 
 @shared_docs
@@ -197,12 +196,11 @@ class StratifiedCovariance(SecondMomentEstimator):
         singular = empty[~np.isfinite(log_det(loss.packing, shifted))]
         if len(singular):
             labels = listing((self.vertices_[k] for k in singular), len(singular))
-            warnings.warn(
+            warn(
                 f"the vertices {labels} have no data, and {'trace' if self.trace else 'alpha'} "
                 "drives their precision to a singular matrix, so their covariance is meaningless. "
                 "Lower it, or raise strength.",
                 RuntimeWarning,
-                stacklevel=5,
             )
 
     def _distances(self, rows: Rows) -> Array:

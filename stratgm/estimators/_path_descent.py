@@ -6,13 +6,10 @@ conditioning of S then hardly affects the number of eigendecompositions.
 """
 
 import time
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
-from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.distributed._choose import count_jobs
 from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
@@ -20,7 +17,7 @@ from stratgm.kernels._row_lasso import descend_rows
 from stratgm.losses._sem import PathLoss, inner
 from stratgm.solver._admm import Iteration
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Record, Solution
 
 # Solving the lassos more closely than this saves no outer iterations.
 LASSO_SHARE = 1e-3
@@ -40,28 +37,12 @@ def descend(
     verbose: bool | None,
 ) -> Solution:
     """Minimise ``sum(weights * loss) + alpha * sum(|A|)``. The reported gap is a duality gap."""
-    steps, seconds = [], []
-    started = time.perf_counter()
     threads = count_jobs(n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
-    with blas_threads(threads), Progress("fitting", verbose) as progress:
+    with blas_threads(threads), Record(tol, max_iter, verbose) as record:
         for paths, step in _iterate(loss, weights, alpha, tol, max_iter, start):
             theta = paths.reshape(start.shape)
-            steps.append(step)
-            seconds.append(time.perf_counter() - started)
-            digits = np.log(min(max(step.gap, tol), 1.0)) / np.log(min(tol, 0.5))
-            progress.update(digits, f"iteration {len(steps)}, gap {step.gap:.0e} of {tol:.0e}")
-    if not step.converged:
-        warnings.warn(
-            f"no convergence in {max_iter} iterations: the objective is within about "
-            f"{step.gap:.1e} of the optimum, relatively, and tol is {tol:.1e}. "
-            "Raise max_iter or tol, or regularise more.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    residual, objective, gap, _ = np.array(steps).T.copy()
-    history = {"seconds": np.array(seconds), "residual": residual, "gap": gap}
-    history["objective"] = objective
-    return Solution(theta, step.objective, step.gap, step.converged, len(steps), history)
+            record.add(step)
+    return record.solution(theta)
 
 
 def without_paths(loss: PathLoss, problem: Problem) -> Solution | None:

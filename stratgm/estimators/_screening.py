@@ -19,7 +19,7 @@ from stratgm.losses._gaussian_blocks import BlockGaussianLoss
 from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Solution
 
 # Smaller matrices cost less than the calls for their blocks would.
 FEWEST_VARIABLES = 60
@@ -38,7 +38,8 @@ def find_blocks(problem: Problem) -> Array | None:
     excess *= problem.weights[:, None]
     excess -= problem.link_terms.thresholds
     absorbed = coupling.strength * layout.weights if isinstance(coupling, Group) else 0.0
-    linked = layout._starts[:-1][np.linalg.norm(np.maximum(excess, 0.0), axis=0) > absorbed]
+    is_linked = np.linalg.norm(np.maximum(excess, 0.0), axis=0) > absorbed
+    linked = np.flatnonzero(layout._per_column(is_linked))
     pairs = loss.packing.rows[linked], loss.packing.cols[linked]
     links = sparse.coo_array((np.ones(len(linked), bool), pairs), shape=(n, n))
     block_of = connected_components(links, directed=False)[1]

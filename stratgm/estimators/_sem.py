@@ -28,7 +28,7 @@ from stratgm.estimators._second_moments import SecondMomentEstimator
 from stratgm.losses._sem import PathLoss
 from stratgm.penalties._couplings import Coupling, Separate
 from stratgm.solver._problem import Problem, loss_weights
-from stratgm.solver._solve import Solution
+from stratgm.solver._solution import Solution
 
 if TYPE_CHECKING:
     import pandas

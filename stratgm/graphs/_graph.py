@@ -192,6 +192,10 @@ class Graph:
 
         Edges of weight zero connect nothing.
         """
+        return self._components.copy()
+
+    @cached_property
+    def _components(self) -> NDArray[np.int64]:
         if not self._factors:
             return connected_components(self.adjacency(), directed=False)[1].astype(np.int64)
         components = np.zeros(1, np.int64)

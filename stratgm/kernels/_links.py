@@ -64,35 +64,33 @@ def solve_group(rhs: Array, stiffness: Array, thresholds: Array, starts: Array) 
     """Minimise ``sum(stiffness * z**2 / 2 - rhs * z) + thresholds[l] * |link l of all rows|``.
 
     The answer is ``rhs / (stiffness + threshold / t)`` with t its own norm, which Newton's
-    method finds from below. ``stiffness`` is constant within a row's link.
+    method finds from below.
     """
     n_rows = rhs.shape[0]
     out = np.zeros(rhs.shape)
-    squares = np.empty(n_rows)
     for link in range(len(thresholds)):
         first, last, threshold = starts[link], starts[link + 1], thresholds[link]
         total, stiffest = 0.0, 0.0
         for k in range(n_rows):
-            squares[k] = 0.0
             for j in range(first, last):
-                squares[k] += rhs[k, j] * rhs[k, j]
-            total += squares[k]
-            stiffest = max(stiffest, stiffness[k, first])
+                total += rhs[k, j] * rhs[k, j]
+                stiffest = max(stiffest, stiffness[k, j])
         if total <= threshold * threshold:
             continue
         t = (np.sqrt(total) - threshold) / stiffest
-        for _ in range(60):
+        for _ in range(60 if threshold else 0):
             value, slope = 0.0, 0.0
             for k in range(n_rows):
-                inverse = 1.0 / (stiffness[k, first] * t + threshold)
-                term = squares[k] * inverse * inverse
-                value += term
-                slope += term * inverse * stiffness[k, first]
+                for j in range(first, last):
+                    inverse = 1.0 / (stiffness[k, j] * t + threshold)
+                    term = (rhs[k, j] * inverse) ** 2
+                    value += term
+                    slope += term * inverse * stiffness[k, j]
             change = value * (np.sqrt(value) - 1.0) / slope
             t += change
             if change <= 1e-8 * t:  # convergence is quadratic, so the rest is rounding
                 break
         for k in range(n_rows):
             for j in range(first, last):
-                out[k, j] = rhs[k, j] / (stiffness[k, first] + threshold / t)
+                out[k, j] = rhs[k, j] / (stiffness[k, j] + threshold / t)
     return out

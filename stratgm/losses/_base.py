@@ -54,7 +54,7 @@ class Loss(ABC):
         """Row by row, the x that minimises ``step * value(x) + |x - v|^2 / 2``.
 
         ``step`` has shape (K,). It is 0 at a vertex with no samples, where the prox projects on
-        the closure of the domain. Squared distances are weighted by ``layout.metric``.
+        the closure of the domain. Squared distances are weighted by the layout's metric.
         ``accuracy`` is the relative error allowed in x, which an iterative prox may use.
 
         By default it is found from `value` and `gradient` by a quasi-Newton method.

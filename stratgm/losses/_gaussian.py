@@ -59,7 +59,7 @@ class GaussianLoss(Loss):
         )
         super().__init__(counts, layout)
         self.packing, self.covariances, self.first_guess = packing, covariances, first_guess
-        self.balance = compact(np.sqrt(layout._per_column(layout.metric)))
+        self.balance = compact(np.sqrt(layout._column_metric))
         self.kernel: LogDetProx | None = None
 
     def take(self, vertices: slice) -> Self:

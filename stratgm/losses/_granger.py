@@ -75,6 +75,7 @@ class GrangerLoss(Loss):
         """With M the metric, ``A = (V M + step cross) inv(M + step gram)``."""
         if self.steps is None or not np.array_equal(step, self.steps):
             values, vectors = self._eigen()
+            del self.linear  # it is as large as the Gram matrices
             half = vectors / np.sqrt(1 + step[:, None] * values)[:, None, :]
             inverse = half @ half.transpose(0, 2, 1)
             # Through the factors, since a huge step would amplify the inverse's rounding.

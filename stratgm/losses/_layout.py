@@ -34,6 +34,8 @@ class Layout:
         The weight of each link's squared distance in the loss's prox. A loss whose columns
         differ much in curvature uses it as a preconditioner. Each distinct value costs one
         linear system, so round to a few.
+    entry_metric : array of shape (size,), default 1
+        Further factors on ``metric`` for the columns within a link, for the norm 2.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Layout:
         norm: float = 2,
         entry_weights: Any = 1.0,
         metric: Any = 1.0,
+        entry_metric: Any = 1.0,
     ) -> None:
         self.sizes: Array = np.asarray(sizes, dtype=np.int64)
         if self.sizes.ndim != 1 or not self.sizes.size or (self.sizes < 1).any():
@@ -68,7 +71,11 @@ class Layout:
         self.entry_weights = _spread("entry_weights", entry_weights, self.size, float)
         if self.norm == 2 and (self.entry_weights != 1).any():
             raise ValueError("entry_weights are for the norms 1 and inf; use weights with norm 2")
-        for name in ("metric", "entry_weights"):
+        self.entry_metric = _spread("entry_metric", entry_metric, self.size, float)
+        self._is_even = bool((self.entry_metric == 1).all())
+        if self.norm != 2 and not self._is_even:
+            raise ValueError("entry_metric is for the norm 2")
+        for name in ("metric", "entry_metric", "entry_weights"):
             if not (getattr(self, name) > 0).all():
                 raise ValueError(f"{name} must be positive")
 
@@ -76,6 +83,11 @@ class Layout:
     def _starts(self) -> Array:
         """The first column of each link, and then the number of columns."""
         return np.concatenate([[0], np.cumsum(self.sizes)])
+
+    @property
+    def _column_metric(self) -> Array:
+        metric = self._per_column(self.metric)
+        return metric if self._is_even else metric * self.entry_metric
 
     def _per_column(self, per_link: Array) -> Array:
         if len(self.sizes) == self.size:
@@ -106,6 +118,7 @@ class Layout:
             norm=self.norm,
             entry_weights=self.entry_weights[columns],
             metric=self.metric[links],
+            entry_metric=self.entry_metric[columns],
         )
 
 

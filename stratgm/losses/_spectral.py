@@ -66,6 +66,11 @@ class SpectrumPacking:
         ]
         return np.hstack(rows).take(self.order, axis=1)
 
+    def spread(self, values: Array) -> Array:
+        """For each column, the value of its frequency; (F // 2 + 1,) -> (d,)."""
+        by_part = [np.repeat(values[part.numbers], part.packing.size) for part in self.parts]
+        return np.concatenate(by_part)[self.order]
+
     def pack(self, matrices: Array) -> Array:
         """(K, F // 2 + 1, n, n) -> (K, d)."""
         return self.join([part.packing.pack(matrices[:, part.numbers]) for part in self.parts])
@@ -111,16 +116,22 @@ class SpectralLoss(Loss):
     ) -> None:
         rows, cols = packing.rows, packing.cols
         factors = balancing_factors(variances) if bound == np.inf else np.ones(packing.n)
+        # Power often spans decades across the frequencies, and the curvature is its square.
+        powers = np.exp(-np.log(np.einsum("fii->fi", first_guess).real).mean(axis=1))
+        levels = (
+            balancing_factors(np.sqrt(powers)) ** 2 if bound == np.inf else np.ones_like(powers)
+        )
         layout = Layout(
             packing.sizes,
             diagonal=rows == cols,
             weights=np.where(rows == cols, 1.0, np.sqrt(2.0)),  # a pair stands for two entries
             zeros=False if zeros is None else zeros[rows, cols],
             metric=factors[rows] * factors[cols],
+            entry_metric=packing.spread(levels**2),
         )
         super().__init__(counts, layout)
         self.spectra, self.packing, self.bound = spectra, packing, bound
-        self.balance = np.sqrt(layout._per_column(layout.metric))
+        self.balance = np.sqrt(layout._column_metric)
         self.kernels: list[LogDetProx] = []
         self.first_guess = packing.pack(first_guess[None])
         self.least_size = 1e-3 * np.abs(self.first_guess * self.balance).max()
@@ -175,15 +186,15 @@ class SpectralLoss(Loss):
         theta, n = theta.copy(), self.packing.n
         for part in self.packing.parts:
             packing, matrices = part.packing, part.read(theta)
-            balance = self.balance[part.columns[: packing.size]]
+            balance = np.tile(self.balance[part.columns].reshape(-1, packing.size), (len(theta), 1))
             low = ~np.isfinite(log_det(packing, matrices))
             if low.any():
-                balanced = matrices[low] * balance
+                balanced = matrices[low] * balance[low]
                 size = np.maximum(np.abs(balanced).max(axis=1), self.least_size)
                 lift = EIGENVALUE_FLOOR * n * size - least_eigenvalue(packing, balanced).clip(
                     None, 0
                 )
-                matrices[low, :n] += lift[:, None] / balance[:n]
+                matrices[low, :n] += lift[:, None] / balance[low, :n]
             high = self._exceeds_bound(packing, matrices)
             if high.any():
                 matrices[high] *= self.bound / -least_eigenvalue(packing, -matrices[high])[:, None]

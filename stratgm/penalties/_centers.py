@@ -15,7 +15,7 @@ from stratgm.kernels._chain import solve_chain
 from stratgm.kernels._edges import dirichlet_energy, merge_clusters
 from stratgm.kernels._links import solve_group
 from stratgm.losses._layout import Layout
-from stratgm.penalties._separable import LinkTerms, links_prox, links_value
+from stratgm.penalties._separable import LinkTerms, links_prox, links_solve, links_value
 from stratgm.penalties._splits import Split
 
 # Across an edge this much stiffer than the losses, the true difference is below rounding.
@@ -63,6 +63,8 @@ class ShrinkCenter(Center):
         self.stiffness = np.broadcast_to(ties, (len(ties), self.layout.size))
 
     def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+        if self.group is None and not self.layout._is_even:
+            return links_solve(rhs, self.stiffness, self.layout, self.ones, self.terms.thresholds)
         # Norms are homogeneous, so shrinking commutes with dividing by the stiffness.
         if self.terms.thresholds.any():
             rhs = links_prox(rhs, self.layout, self.ones, self.terms.thresholds)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -66,7 +66,15 @@ class Group(Separate):
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         group = self.strength * layout._penalized(diagonal=False)
-        return [], ShrinkCenter(self.graph.n_vertices, layout, terms, group)
+        splits: list[Split] = []
+        if self.split_rows(terms):
+            splits.append(LinkSplit(layout, np.ones(self.graph.n_vertices), terms.thresholds))
+            terms = replace(terms, thresholds=np.zeros_like(terms.thresholds))
+        return splits, ShrinkCenter(self.graph.n_vertices, layout, terms, group)
+
+    def split_rows(self, terms: LinkTerms) -> list[int]:
+        # The proxes of the two norms compose only if the metric is constant within links.
+        return [self.graph.n_vertices] * (terms.sparse and not terms.is_even)
 
 
 class Laplacian(Coupling):

@@ -9,7 +9,7 @@ import numpy as np
 
 from stratgm._checks import non_negative
 from stratgm._typing import Array
-from stratgm.kernels._links import shrink_entries, shrink_euclidean, shrink_maximum
+from stratgm.kernels._links import shrink_entries, shrink_euclidean, shrink_maximum, solve_group
 from stratgm.losses._layout import Layout, compact
 
 
@@ -23,6 +23,7 @@ class LinkTerms:
     # Facts about all links, on which the blocks of columns must agree.
     sparse: bool = False  # some link has a threshold
     by_entry: bool = False  # the link norm is a sum over the columns
+    is_even: bool = True  # the metric is constant within each link
     typical_metric: float = 1.0
 
     @classmethod
@@ -31,7 +32,8 @@ class LinkTerms:
         terms = cls(held, np.zeros(len(held)), np.zeros(layout.size))
         for penalty in penalties:
             penalty._add_to(terms, layout)
-        terms.typical_metric = float(np.median(layout.metric))
+        terms.typical_metric = float(np.median(layout._column_metric))
+        terms.is_even = layout._is_even
         terms.ridge, terms.linear = compact(terms.ridge), compact(terms.linear)
         terms.by_entry = layout.norm == 1 or len(layout.sizes) == layout.size
         terms.sparse = bool(terms.thresholds.any())
@@ -118,3 +120,16 @@ def links_prox(v: Array, layout: Layout, row_scale: Array, thresholds: Array) ->
     if layout.norm == 2:
         return shrink_euclidean(v, row_scale, thresholds, layout._starts)
     return shrink_maximum(v, row_scale, thresholds, layout._starts, layout.entry_weights)
+
+
+def links_solve(
+    rhs: Array, stiffness: Array, layout: Layout, row_scale: Array, thresholds: Array
+) -> Array:
+    """The z that minimises ``sum(stiffness * z**2 / 2 - rhs * z) + links_value(z)``.
+
+    For Euclidean links whose stiffness varies within them, so that each needs a root.
+    """
+    starts = np.append(layout.size * np.arange(len(rhs))[:, None] + layout._starts[:-1], rhs.size)
+    stiffness = np.broadcast_to(stiffness, rhs.shape).reshape(1, -1)
+    limits = np.outer(row_scale, thresholds).ravel()
+    return solve_group(rhs.reshape(1, -1), stiffness, limits, starts).reshape(rhs.shape)

@@ -13,7 +13,7 @@ from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.kernels._edges import add_divergence, differences, merge_clusters
 from stratgm.losses._layout import Layout
-from stratgm.penalties._separable import links_prox, links_value
+from stratgm.penalties._separable import links_prox, links_solve, links_value
 
 T = TypeVar("T")
 Collective = Generator[Array, Array, T]
@@ -62,11 +62,13 @@ class LinkSplit(Split):
     def __init__(self, layout: Layout, row_weights: Array, thresholds: Array) -> None:
         self.layout, self.row_weights, self.thresholds = layout, row_weights, thresholds
         ties = layout.metric * np.where(thresholds > 0, 1.0, LOOSE_TIE)
-        super().__init__(len(row_weights), layout._per_column(ties))
+        super().__init__(len(row_weights), layout._per_column(ties) * layout.entry_metric)
 
     def prox(self, v: Array) -> Collective[Array]:
         yield from ()
         steps = self.row_weights / self.rho
+        if not self.layout._is_even:
+            return links_solve(v * self.scale, self.scale, self.layout, steps, self.thresholds)
         return links_prox(v, self.layout, steps, self.thresholds / self.layout.metric)
 
     def value(self, p: Array) -> Collective[float]:

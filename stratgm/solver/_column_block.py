@@ -77,7 +77,7 @@ class ColumnBlock:
             return
         n_vertices, size = self.coupling.graph.n_vertices, self.layout.size
         own, self.center = self.coupling.plan(self.layout, self.terms)
-        splits = [Split(n_vertices, self.layout._per_column(self.layout.metric))]
+        splits = [Split(n_vertices, self.layout._column_metric)]
         splits += [Split(n_vertices, np.ones(size)) for _ in range(1, self.n_vertex_terms)]
         splits += own
         ends = np.cumsum([len(split.rho) * size for split in splits])

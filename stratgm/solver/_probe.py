@@ -15,7 +15,7 @@ def probe_curvature(loss: Loss, theta: Array, active: Array) -> Array:
     The distance that the prox moves grows in proportion to the step until the step reaches the
     inverse of the curvature, and then levels off. Steps go by decades until they pass that point.
     """
-    metric = loss.layout._per_column(loss.layout.metric)
+    metric = loss.layout._column_metric
     theta = loss.repair(1.1 * theta)  # at a minimiser the prox would not move at all
 
     def distance(step: Array) -> Array:

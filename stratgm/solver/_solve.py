@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import os
-import time
-import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 
 from stratgm._checks import listing, positive, whole_number
-from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.distributed._backend import Backend, Parcel
 from stratgm.distributed._choose import as_backend
@@ -22,39 +17,10 @@ from stratgm.losses._base import Loss, defines
 from stratgm.penalties._base import Penalty
 from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import SeparablePenalty
-from stratgm.solver._admm import Iteration
 from stratgm.solver._checkpoint import Checkpoint, checkpoint_path
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
 from stratgm.solver._recovery import iterate_safely
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The result of `solve`. Pass it back as ``start`` to warm-start a similar problem.
-
-    Attributes
-    ----------
-    theta : ndarray of shape (K, d)
-        One row of parameters per vertex, in the graph's order.
-    objective : float
-        The objective at ``theta``.
-    gap : float
-        The estimated relative distance of ``objective`` from the optimum.
-    converged : bool
-        Whether ``gap`` reached ``tol``.
-    n_iter : int
-    history : dict of ndarray of shape (n_iter,)
-        ``"seconds"``, ``"residual"``, ``"gap"`` and ``"objective"``. The objective is NaN in
-        the iterations that did not evaluate it, and the gap is then a forecast.
-    """
-
-    theta: Array = field(repr=False)
-    objective: float
-    gap: float
-    converged: bool
-    n_iter: int
-    history: dict[str, Array] = field(repr=False)
-    _state: Parcel | None = field(default=None, repr=False)
+from stratgm.solver._solution import Record, Solution
 
 
 def solve(
@@ -137,38 +103,13 @@ def run(
     first = _as_parcel(start, (len(problem.weights), problem.loss.layout.size))
     path = checkpoint_path(checkpoint)
     saver = None if path is None else Checkpoint(path, problem)
-    steps: list[Iteration] = []
-    seconds = []
-    started, place = time.perf_counter(), as_backend(backend)
+    place, wanted = as_backend(backend), ["result", "state"] if keep_state else ["result"]
     with (
+        Record(tol, max_iter, verbose) as record,
         place._open(problem, place._cores(n_jobs)) as workers,
-        Progress("fitting", verbose) as progress,
     ):
-
-        def report(step: Iteration) -> None:
-            steps.append(step)
-            seconds.append(time.perf_counter() - started)
-            digits = np.log(np.clip(step.gap, tol, 1.0)) / np.log(min(tol, 0.5))
-            progress.update(digits, f"iteration {len(steps)}, gap {step.gap:.0e} of {tol:.0e}")
-
-        wanted = ["result", "state"] if keep_state else ["result"]
-        results = iterate_safely(workers, problem, first, tol, max_iter, saver, report, wanted)
-
-    step, theta, state = steps[-1], results[0].matrices[0], results[1] if keep_state else None
-    if not step.converged:
-        warnings.warn(
-            f"no convergence in {max_iter} iterations: the objective is within about "
-            f"{step.gap:.1e} of the optimum, relatively, and tol is {tol:.1e}. "
-            "Raise max_iter or tol, or regularise more.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    residual, objective, gap, _ = np.array(steps).T.copy()
-    history = {"seconds": np.array(seconds), "residual": residual, "gap": gap}
-    history["objective"] = objective
-    return Solution(
-        theta, float(step.objective), float(step.gap), step.converged, len(steps), history, state
-    )
+        results = iterate_safely(workers, problem, first, tol, max_iter, saver, record.add, wanted)
+    return record.solution(results[0].matrices[0], results[1] if keep_state else None)
 
 
 def check_determined(coupling: Coupling, counts: Array) -> None:

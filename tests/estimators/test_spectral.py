@@ -74,6 +74,17 @@ def test_the_objective_is_cvxpys(coupling, options):
     assert model.bound is None or eigenvalues.max() == pytest.approx(model.bound, rel=1e-10)
 
 
+@pytest.mark.parametrize("coupling", reference.COUPLINGS)
+def test_steep_spectra_are_scaled_by_frequency_and_match_cvxpy(coupling):
+    red = signal.lfilter([1], [1, -0.9], X, axis=0)
+    model = plain(coupling=coupling, n_freqs=3)
+    assert not model._problem(
+        model._summarize(*model._read_training(red, strata=STRATA))
+    ).link_terms.is_even
+    best = optimum(model.fit(red, strata=STRATA), [red[k == STRATA] for k in range(3)])
+    assert reference.relative_gap(model.objective_, best) < 1e-5
+
+
 @pytest.mark.parametrize("coupling", ["laplacian", "fused", "network"])
 def test_known_zeros_and_an_empty_vertex(coupling):
     model = plain(coupling=coupling, zeros=[(0, 2)], n_freqs=3).fit({0: X[:70], 2: X[120:]})
