@@ -22,6 +22,7 @@ from stratgm.distributed._resources import (
     threads,
     vacancies,
 )
+from stratgm.distributed._session import is_private
 
 logger = logging.getLogger("stratgm")
 
@@ -54,6 +55,8 @@ class Crew:
     def _reserve(self, insist: bool) -> None:
         deadline = time.monotonic() + self.backend.timeout
         count = self.wanted if insist else max(1, min(self.wanted, capacity(self.backend)))
+        if is_private():  # before a group of absurd size is built
+            require_capacity(self.backend, count)
         while True:
             # A pending group is also what makes an autoscaler add nodes.
             self.group = ray.util.placement_group([self.backend._bundle()] * count, "SPREAD")

@@ -41,7 +41,7 @@ def join(address: str, cpus: int, store: int) -> str:
         num_cpus=cpus,
         object_store_memory=store or None,
         resources={"TPU": 0},
-        include_log_monitor=False,
+        include_log_monitor=False,  # type: ignore[arg-type]
         node_manager_port=0,
         min_worker_port=0,
         max_worker_port=0,

@@ -57,14 +57,27 @@ def vacancies(backend: RayBackend) -> int:
     return min(capacity(backend), _fitting(backend._bundle(), ray.available_resources()))
 
 
-def require_capacity(backend: RayBackend, n_workers: int) -> int:
-    """Return the capacity once it is enough, as it may become when nodes are still joining."""
+def require_capacity(backend: RayBackend, n_workers: int) -> None:
+    """Wait until the capacity is enough, as it may become when nodes are still joining."""
     deadline = time.monotonic() + (0 if is_private() else backend.timeout)
-    while (room := capacity(backend)) < n_workers:
+    while capacity(backend) < n_workers:
         if time.monotonic() >= deadline:
             raise shortage(backend, n_workers)
         time.sleep(0.2)
-    return room
+
+
+def require_vacancies(backend: RayBackend, n_workers: int) -> None:
+    """Tasks would wait for ever. A trial reservation can fail, and it calls an autoscaler."""
+    if vacancies(backend) >= n_workers:
+        return
+    deadline = time.monotonic() + backend.timeout
+    group = ray.util.placement_group([backend._bundle()] * n_workers)
+    try:
+        require_capacity(backend, n_workers)
+        if not group.wait(max(deadline - time.monotonic(), 1.0)):
+            raise shortage(backend, n_workers)
+    finally:
+        ray.util.remove_placement_group(group)
 
 
 def shortage(backend: RayBackend, n_workers: int) -> RuntimeError:

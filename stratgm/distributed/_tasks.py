@@ -1,6 +1,5 @@
 """Independent calls as Ray tasks, which Ray repeats when their worker or their result is lost."""
 
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -9,11 +8,11 @@ import ray
 from stratgm.distributed._failures import fetch
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._resources import (
+    capacity,
     remote_options,
     require_capacity,
-    shortage,
+    require_vacancies,
     threads,
-    vacancies,
 )
 
 
@@ -26,8 +25,8 @@ class Tasks:
 
     def __init__(self, backend: RayBackend, n_jobs: int) -> None:
         self.backend = backend
-        room = require_capacity(backend, backend.n_workers or 1)
-        self.width = backend.n_workers or min(room, max(1, n_jobs // threads(backend)))
+        require_vacancies(backend, backend.n_workers or 1)
+        self.width = backend.n_workers or max(1, min(capacity(backend), n_jobs // threads(backend)))
         self._remote = ray.remote(max_retries=backend.max_retries, **remote_options(backend))(_call)
 
     def run(
@@ -52,27 +51,10 @@ class Tasks:
                 ray.cancel(reference, force=True)
 
     def _next_done(self, references: list[Any]) -> Any:
-        """Tasks may take any time, but must not wait for ever for resources."""
-        since = time.monotonic()
+        """Tasks may take any time, but must not wait for ever when the last node has gone."""
         while not (done := ray.wait(references, timeout=1.0, fetch_local=False)[0]):
             require_capacity(self.backend, 1)
-            if time.monotonic() > since + self.backend.timeout:
-                self._check_room(references)
-                since = time.monotonic()
         return done[0]
-
-    def _check_room(self, references: list[Any]) -> None:
-        """Fail if actors and reservations of others, which need never end, leave no room."""
-        groups = ray.util.placement_group_table().values()
-        held = sum(
-            bundle.get("CPU", 0)
-            for group in groups
-            if group["state"] == "CREATED"
-            for bundle in group["bundles"].values()
-        )
-        left = ray.cluster_resources().get("CPU", 0) - held
-        if left < self.backend.cpus_per_worker and not vacancies(self.backend):
-            raise shortage(self.backend, 1)
 
 
 def map_tasks(

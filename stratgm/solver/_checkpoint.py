@@ -63,7 +63,7 @@ class Checkpoint:
         differs = ~np.isclose(found, stored, SAME_VALUE, slack, equal_nan=True)
         if differs[:, 0].any():
             vertices, labels = np.flatnonzero(differs[:, 0]), self.problem.coupling.graph.labels
-            where = listing((labels[k] for k in vertices), len(vertices))
+            where = listing((labels[int(k)] for k in vertices), len(vertices))
             raise self._refusal(f"the data or the loss's options differ at the vertices {where}")
         if differs.any():
             raise self._refusal(_DIFFERENCES["penalties"])
