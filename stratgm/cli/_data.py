@@ -1,0 +1,136 @@
+"""From a file and the roles of its columns to what an estimator takes."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratgm.cli._console import Console
+from stratgm.cli._graph_expression import GraphExpression, Recipe
+from stratgm.cli._models import Kind
+from stratgm.cli._recordings import Recordings, find_recordings, without_scraps
+from stratgm.cli._roles import Roles
+from stratgm.tables import Table, TableFile
+
+
+@dataclass
+class Data:
+    """The rows that are used, in the order in which the estimator gets them."""
+
+    table: Table
+    frame: pd.DataFrame
+    lines: np.ndarray
+    strata: pd.DataFrame | None
+    recordings: Recordings | None
+    arguments: dict[str, Any]  # the estimator's arguments with one entry per row
+
+    def counts(self) -> dict[str, Any]:
+        """How many rows were used, and how many were not."""
+        stranded = len(self.table.frame) - len(self.frame)
+        counts = {"rows": len(self.frame), "dropped_rows": self.table.n_dropped + stranded}
+        return {"file": self.table.source, **counts}
+
+
+def select(
+    file: TableFile,
+    roles: Roles,
+    labelling: GraphExpression | Recipe | None,
+    estimator: Any,
+    drop_missing: bool,
+    console: Console,
+) -> Table:
+    """Read the columns that have a role."""
+    labels = [*roles.series, *(labelling.labels if labelling else ())]
+    numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
+    has_classes = getattr(estimator, "_has_classes", bool)()
+    (labels if has_classes else numeric).extend(roles.targets)
+    is_outcome = getattr(estimator, "family", None) == "categorical"
+    (labels if is_outcome else numeric).extend(roles.variables)
+    table = file.select(
+        [roles.time] if roles.time else [],
+        numeric=numeric,
+        labels=labels,
+        dates=labelling.dates if labelling else (),
+        drop_missing=drop_missing,
+    )
+    console.note(*table.notes)
+    if table.n_dropped:
+        first = ", ".join(map(str, table.dropped_lines[:5])) + ", ..." * (table.n_dropped > 5)
+        console.note(
+            f"{table.source}: dropped {table.n_dropped:,} of "
+            f"{table.n_dropped + len(table.frame):,} rows for a missing value "
+            f"(line{'s' * (table.n_dropped > 1)} {first})"
+        )
+    return table
+
+
+def with_way_out(error: ValueError, variables: list[str], kind: Kind) -> ValueError:
+    """The reader's advice to leave a column out, with the flags that do it in a fit."""
+    text, flags = str(error), "with --exclude"
+    if "is not a number" in text:
+        is_timed = kind.is_series or kind.is_forecaster
+        others = ["--by", *["--series"] * kind.is_series, *["--time"] * is_timed]
+        flags += f" (or give it to {' or '.join(others)})"
+    if any(f"column {name!r}" in text for name in variables):
+        text = re.sub(r"([Ll]eave (the column|that column|it) out)", rf"\1 {flags}", text)
+    return ValueError(text)
+
+
+def arrange(
+    file: TableFile,
+    table: Table,
+    strata: pd.DataFrame | None,
+    roles: Roles,
+    kind: Kind,
+    lead_in: int,
+    console: Console,
+) -> Data:
+    """``lead_in`` is the number of rows that a recording must exceed."""
+    recordings, order = None, np.arange(len(table.frame))
+    if kind.is_series:
+        keys = table.frame[roles.series] if roles.series else None if roles.one_series else strata
+        recordings = find_recordings(file, table, roles, keys, console)
+        recordings = without_scraps(recordings, table, roles, lead_in)
+        if stranded := len(order) - len(recordings.order):
+            console.note(
+                f"{table.source}: dropped {stranded:,} more row{'s' * (stranded > 1)}, in "
+                "stretches between missing values that are too short for the lags"
+            )
+        order = recordings.order
+    elif kind.is_forecaster:
+        order = _one_history(file, table, roles, console)
+    frame = table.frame.iloc[order].reset_index(drop=True)
+    strata = None if strata is None else strata.iloc[order].reset_index(drop=True)
+    labels = strata.iloc[:, 0] if strata is not None and strata.shape[1] == 1 else strata
+
+    if kind.is_forecaster:
+        if roles.time and frame[roles.time].dtype.kind == "M":
+            frame.index = pd.DatetimeIndex(frame[roles.time].array)
+        arguments = {"features": frame[roles.features] if roles.features else labels}
+    else:
+        arguments = {"strata": labels}
+    if recordings is not None:
+        arguments["series"] = recordings.piece
+    if roles.weight:
+        arguments["sample_weight"] = frame[roles.weight].to_numpy()
+    if roles.targets:
+        several = len(roles.targets) > 1
+        arguments["y"] = frame[roles.targets if several else roles.targets[0]].to_numpy()
+    return Data(table, frame, table.lines[order], strata, recordings, arguments)
+
+
+def _one_history(file: TableFile, table: Table, roles: Roles, console: Console) -> np.ndarray:
+    try:
+        order, _, _, piece = find_recordings(file, table, roles, None, console)
+    except ValueError as error:
+        raise ValueError(re.sub(r", or tell the recordings.*", "", str(error))) from None
+    if piece[-1]:
+        before, after = table.lines[order[piece.searchsorted(1) - 1 :][:2]]
+        raise ValueError(
+            f"{table.source}: a row between lines {before} and {after} has a missing value, and a "
+            "forecaster follows one unbroken history. Fill it in, or leave its line out with "
+            "--skip-lines if nothing happened then"
+        )
+    return order

@@ -1,0 +1,228 @@
+"""``stratgm fit``."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stratgm.cli._console import Console, UsageError
+from stratgm.cli._data import Data, arrange, select, with_way_out
+from stratgm.cli._files import check_outputs, named_columns, open_input
+from stratgm.cli._graph_vertices import Vertices
+from stratgm.cli._models import Kind
+from stratgm.cli._results import facts_of, result_table
+from stratgm.cli._roles import Roles
+from stratgm.cli._saved import Saved
+from stratgm.cli._strata import Strata, edge_files
+from stratgm.cli._tuning import keyword_value, most_lags, searched, tuned
+from stratgm.cli._wording import library_call
+from stratgm.distributed import RayBackend
+from stratgm.estimators._covariance import StratifiedCovariance
+from stratgm.penalties import Eigen
+from stratgm.storage._model_file import save_with_notes
+from stratgm.tables import Table, TableFile, write_table
+from stratgm.tables._encoding import decode
+
+LEAST_COUNTER = 20  # rising whole numbers, from which a column is no accident
+
+
+def fit(args: Namespace, console: Console) -> None:
+    kind: Kind = args.kind
+    flags = vars(args)
+    params = searched(args, kind)
+    _check_files(args)
+    estimator = _estimator(args, console)
+
+    file = open_input(args.file, args)
+    by = named_columns(file, args.by)
+    strata = Strata(by, args.graph, file.resolve) if by or args.graph is not None else None
+    expression = None if strata is None else strata.expression
+    roles = _roles(args, file, list(map(file.resolve, expression.columns if expression else ())))
+    _name_variables(estimator, args, file)
+    try:
+        table = select(file, roles, expression, estimator, args.drop_missing, console)
+    except ValueError as error:
+        raise with_way_out(error, [] if args.columns else roles.variables, kind) from None
+    labels = None
+    if strata is not None:
+        sized = StratifiedCovariance() if kind.is_forecaster else estimator
+        estimator.graph, labels, roles.recipe, _ = strata.fit(
+            table, sized, len(roles.variables), console
+        )
+    if not args.columns:
+        _warn_of_counters(table, roles, kind, console)
+    if isinstance(flags.get("strength"), dict):
+        estimator.strength = _strength(args.strength, expression.names if expression else [])
+
+    lead_in = most_lags(estimator, params)
+    data = arrange(file, table, labels, roles, kind, lead_in, console)
+    model, arguments = estimator, data.arguments
+    if params is not None:
+        model = tuned(estimator, params, args, len(roles.variables), console.verbose)
+        if args.validation is not None:
+            arguments = arguments | _validation(args, roles, estimator, lead_in, console)
+    if args.output is None and args.table is None:
+        console.note("nothing will be saved; -o writes the model, and --table its results")
+    n_vertices = 0 if estimator.graph is None else len(estimator.graph)
+    console.progress(
+        f"fitting {kind.name} to {len(data.frame):,} rows of {len(roles.variables):,} variable"
+        + "s" * (len(roles.variables) > 1)
+        + (f" at {n_vertices:,} vertices" if n_vertices > 1 else "")
+    )
+    # With two tables, a row that the library names could be in either.
+    lines = data.lines.tolist() if flags.get("validation") is None else []
+    with library_call(console, args.file, lines):
+        model.fit(data.frame[roles.variables], **arguments)
+    _write(args, model, roles, data, console)
+
+
+def _check_files(args: Namespace) -> None:
+    flags = vars(args)
+    if Path(args.output or "").suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".html"):
+        raise UsageError(
+            f"-o {args.output}: -o saves the model, as NAME.stratgm. --table writes a table, and "
+            "'stratgm report' a page"
+        )
+    if flags.get("threshold", 0) < 0:
+        raise UsageError("--threshold must not be negative")
+    inputs = [args.file, flags.get("validation"), flags.get("paths"), *edge_files(args.graph)]
+    tables = {"--table": args.table, "--search-table": flags.get("search_table")}
+    others = {"-o": args.output, "--checkpoint": flags.get("checkpoint")}
+    check_outputs(inputs, others | tables, tables)
+
+
+def _estimator(args: Namespace, console: Console) -> Any:
+    """With every option that does not depend on the table, checked before that is read."""
+    kind, flags = args.kind, vars(args)
+    given = [option.keyword for option in kind.options if flags[option.keyword] is not None]
+    options = {keyword: keyword_value(keyword, flags[keyword]) for keyword in given}
+    if flags.get("eigenvectors") is not None:
+        if args.coupling not in (None, "laplacian"):
+            raise UsageError(f"--eigenvectors is for the laplacian coupling, not {args.coupling}")
+        options["coupling"] = Eigen(args.eigenvectors)
+    if "paths" in options and ("~" not in args.paths or os.path.isfile(args.paths)):
+        options["paths"] = decode(Path(args.paths).read_bytes(), args.paths, args.encoding, [])
+    with library_call(console):
+        if flags.get("ray_address") is not None or flags.get("ray_workers") is not None:
+            if args.backend == "local":
+                raise UsageError("--ray-address and --ray-workers are for --backend ray")
+            options["backend"] = RayBackend(args.ray_address, n_workers=args.ray_workers)
+        elif flags.get("backend"):
+            options["backend"] = args.backend
+        estimator = kind.estimator(verbose=console.verbose, **options)
+        try:
+            estimator._checked_options() if kind.is_forecaster else estimator._check_options()
+        except ValueError as error:
+            raise UsageError(console.reword(str(error))) from None
+    return estimator
+
+
+def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
+    def named(flag: str) -> list[str]:
+        return named_columns(file, vars(args).get(flag))
+
+    def one(flag: str) -> str | None:
+        return None if vars(args).get(flag) is None else file.resolve(vars(args)[flag])
+
+    roles = Roles(targets=named("target"), series=named("series"), features=named("features"))
+    roles.weight, roles.time = one("weight"), one("time")
+    roles.one_series = vars(args).get("one_series", False)
+    if roles.series and roles.one_series:
+        raise UsageError("pass either --series or --one-series")
+    if roles.features and strata:
+        raise UsageError("regimes come either from --features, or from --by and --graph")
+    if len(roles.targets) > 1 and args.kind.name == "classifier":
+        raise UsageError("a classifier has one --target")
+    for name in (name for name in roles.targets if name in (*named("columns"), *strata)):
+        raise UsageError(f"{name!r} is the target, so it cannot be a variable or a stratum too")
+    excluded = named("exclude")
+    taken = {*roles.others, *strata}
+    candidates = named("columns") or [name for name in file.columns if name not in taken]
+    kept = [name for name in candidates if name not in excluded]
+    roles.variables = list(dict.fromkeys([*kept, *named("exog")]))
+    if not roles.variables:
+        advice = "; 'stratgm fit distribution' needs no features" * args.kind.has_target
+        raise ValueError(f"{args.file} has no columns left to be the variables{advice}")
+    return roles
+
+
+def _name_variables(estimator: Any, args: Namespace, file: TableFile) -> None:
+    """Set the options that name variables, in the file's spelling."""
+    if vars(args).get("exog"):
+        estimator.exog = named_columns(file, args.exog)
+    pairs = []
+    for text in vars(args).get("zero") or ():
+        ends = named_columns(file, text)
+        if "," not in text or not 1 <= len(ends) <= 2:
+            raise UsageError(f"--zero {text}: give two variables, as SOURCE,TARGET")
+        pairs.append((ends[0], ends[-1]))
+    if pairs:
+        estimator.zeros = pairs
+
+
+def _strength(given: dict[str, float], factors: list[str]) -> float | dict[str, float]:
+    """The factors' strengths by their exact names, or a number if there is one factor."""
+    spelling = {name.casefold(): name for name in factors} | {name: name for name in factors}
+    named = {spelling.get(n, spelling.get(n.casefold(), n)): value for n, value in given.items()}
+    if not factors:
+        raise UsageError("--strength names factors, but there is no --by or --graph")
+    if set(named) != set(factors):
+        example = ",".join(f"{name}=1" for name in factors)
+        raise UsageError(f"--strength must be one number, or name each factor: {example}")
+    return named if len(factors) > 1 else named[factors[0]]
+
+
+def _warn_of_counters(table: Table, roles: Roles, kind: Kind, console: Console) -> None:
+    for name in roles.variables:
+        values = table.frame[name].to_numpy()
+        if values.dtype.kind != "i" or len(values) < LEAST_COUNTER:
+            continue
+        steps = np.diff(values)
+        if (steps > 0).all() or (steps == 1).mean() > 0.9:
+            flag = "--time or " * (kind.is_series or kind.is_forecaster) + "--exclude"
+            console.warn(f"{name!r} is a variable, but seems to count the rows; pass it to {flag}")
+
+
+def _validation(
+    args: Namespace, roles: Roles, estimator: Any, lead_in: int, console: Console
+) -> dict[str, Any]:
+    file = open_input(args.validation, args)
+    table = select(file, roles, roles.recipe, estimator, args.drop_missing, console)
+    labels = None if roles.recipe is None else roles.recipe.apply(table)
+    data = arrange(file, table, labels, roles, args.kind, lead_in, console)
+    held_out = {"X": data.frame[roles.variables]} | data.arguments
+    return {f"{name}_val": value for name, value in held_out.items()}
+
+
+def _write(args: Namespace, model: Any, roles: Roles, data: Data, console: Console) -> None:
+    counts = data.counts()
+    origin = counts | {"file": Path(args.file).name}
+    saved = Saved.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
+    if args.output is not None:
+        _prepare_for_python(model, roles)
+        save_with_notes(model, args.output, saved.notes)
+    threshold = vars(args).get("threshold", 0.0)
+    if args.table is not None:
+        write_table(result_table(saved, threshold), args.table)
+    if vars(args).get("search_table") is not None:
+        write_table(model.results_, args.search_table)
+    console.result(facts_of(saved) | counts | {"output": args.output, "table": args.table})
+
+
+def _prepare_for_python(model: Any, roles: Roles) -> None:
+    """Let the loaded model find its columns in a data frame, as one fitted to a frame does."""
+    best = getattr(model, "best_estimator_", model)
+    for part in (model, best, getattr(model, "estimator", model)):
+        part.verbose = None
+    factors = roles.recipe.factors if roles.recipe else ()
+    if factors and all(isinstance(factor.rule, Vertices) for factor in factors):
+        best.by = [factor.column for factor in factors] if len(factors) > 1 else factors[0].column
+    elif roles.features:
+        best.by = roles.features
+    if hasattr(best, "_schema"):
+        named = {"sample_weight": roles.weight, "time": roles.time}
+        for key, names in (("y", roles.targets), ("series", roles.series)):
+            named[key] = names[0] if len(names) == 1 else None
+        best._schema.named_columns = {key: name for key, name in named.items() if name}

@@ -1,0 +1,122 @@
+"""``stratgm predict``: which rows and columns go in, and where the table goes."""
+
+import shutil
+import tempfile
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratgm.cli import _predictions
+from stratgm.cli._console import Console, UsageError
+from stratgm.cli._data import Data
+from stratgm.cli._files import check_outputs, has_column, named_columns, open_input
+from stratgm.cli._roles import Roles
+from stratgm.cli._saved import Saved
+from stratgm.cli._tuning import most_lags
+from stratgm.cli._wording import library_call
+from stratgm.tables import TableFile, write_table
+
+
+def predict(args: Namespace, console: Console) -> None:
+    check_outputs([args.model, args.file, args.future], {"-o": args.output}, ["-o"])
+    saved = Saved.load(args.model)
+    file = open_input(args.file, args)
+    roles = saved.roles_in(file, args, console)
+    kept, future = named_columns(file, args.keep), _future(saved, roles, args, console)
+    present = replace(roles, variables=_observed(saved, file, roles, args, console), targets=[])
+    if saved.kind.is_forecaster and args.steps not in (None, 1):
+        raise UsageError("a forecaster looks one row ahead, so --steps can only be 1")
+    lead_in = 0 if args.steps else most_lags(saved.estimator, None)
+    data = saved.read(file, present, args, console, lead_in)
+    with library_call(console, args.file, data.lines.tolist()):
+        rows, columns = _predictions.compute(saved, data, roles, args.steps, future)
+    table = _traceable(file, data, roles, kept, rows, columns)
+
+    facts = {"model": saved.kind.name, **data.counts(), "output": args.output}
+    if args.output is not None:
+        write_table(table, args.output)
+        console.result(facts | {"columns": list(table)})
+    elif console.as_json:
+        console.result(facts | {"columns": list(table), "predictions": table.to_dict("records")})
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            write_table(table, path := Path(folder, "table.csv"))
+            with path.open(encoding="utf-8-sig") as text:
+                shutil.copyfileobj(text, console.out)
+
+
+def _observed(
+    saved: Saved, file: TableFile, roles: Roles, args: Namespace, console: Console
+) -> list[str]:
+    """The variables to read. Some models predict those that are not there."""
+    found = [name for name in roles.variables if has_column(file, name)]
+    if saved.kind.name == "distribution":
+        return found if found == roles.variables else []
+    if saved.kind.name not in ("covariance", "sem"):
+        return roles.variables
+    if absent := [name for name in roles.variables if name not in found]:
+        console.note(f"{args.file} lacks {', '.join(absent)}, so the model predicts that")
+    spelled = {file.resolve(name): name for name in found}
+    for value in args.target or ():
+        is_one = has_column(file, value) or value in absent
+        for name in [value] if is_one else map(str.strip, value.split(",")):
+            if name in absent:
+                continue
+            if file.resolve(name) not in spelled:
+                raise UsageError(f"--target {name} is not a variable of {args.model}")
+            found = [other for other in found if other != spelled[file.resolve(name)]]
+    if not found:
+        raise ValueError(
+            f"{args.file} has no variable of {args.model} to predict from; they are "
+            + ", ".join(roles.variables)
+        )
+    return found
+
+
+def _future(saved: Saved, roles: Roles, args: Namespace, console: Console) -> np.ndarray | None:
+    """The inputs of a Granger model at each step of a forecast, shape (steps, m)."""
+    inputs = getattr(saved.estimator, "exog_variables_", ())
+    if args.future is not None and not args.steps:
+        raise UsageError("--future needs --steps")
+    if not inputs or not args.steps:
+        return None
+    names = [roles.variables[saved.estimator._schema.variables.index(name)] for name in inputs]
+    if args.future is None:
+        raise UsageError(f"a forecast needs the coming values of {', '.join(names)}; pass --future")
+    table = open_input(args.future, args).select(names, numeric=True)
+    console.note(*table.notes)
+    if len(table.frame) != args.steps:
+        raise ValueError(f"{args.future} has {len(table.frame)} rows for {args.steps} steps")
+    return table.frame.to_numpy(float)
+
+
+def _traceable(
+    file: TableFile,
+    data: Data,
+    roles: Roles,
+    kept: list[str],
+    rows: np.ndarray,
+    columns: dict[str, Any],
+) -> pd.DataFrame:
+    """Put the line and labels of its row before each prediction, in the file's order."""
+    lines = data.lines[rows]
+    labels: dict[str, Any] = {}
+    for name in kept:  # each alone, so that a gap in one drops nothing
+        read = file.select([], labels=[name], drop_missing=True)
+        labels[name] = read.frame[name].astype(object).set_axis(read.lines).reindex(lines).array
+    for name in [*roles.series, *([roles.time] if roles.time else [])]:
+        labels[name] = data.frame[name].array[rows]
+    for factor in roles.recipe.factors if roles.recipe and data.strata is not None else ():
+        assert data.strata is not None
+        is_bin = factor.name == factor.column and hasattr(factor.rule, "edges")
+        labels[factor.name + "_bin" * is_bin] = data.strata[factor.name].array[rows]
+    table = {"line": lines}
+    for name, values in labels.items():
+        while name in table or name in columns:
+            name += "_"
+        table[name] = values
+    return pd.DataFrame(table | columns).sort_values("line", kind="stable")

@@ -1,0 +1,141 @@
+"""Putting the rows of a time series in order, and cutting it wherever a row was dropped."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stratgm.cli._console import Console
+from stratgm.cli._roles import Roles
+from stratgm.tables import Table, TableFile
+
+LONG_STEP = 8  # times the usual one; a long weekend among trading days is less
+
+
+class Recordings(NamedTuple):
+    """Each array has an entry for each row, in time order."""
+
+    order: np.ndarray  # the row of the table
+    series: np.ndarray  # a number for its series label, or else for its stratum
+    whole: np.ndarray  # the number of its recording
+    piece: np.ndarray  # the number of its unbroken part of a recording
+
+
+def find_recordings(
+    file: TableFile, table: Table, roles: Roles, keys: pd.DataFrame | None, console: Console
+) -> Recordings:
+    """``keys`` holds the labels that separate recordings, if there are any."""
+    series = np.zeros(len(table.frame), np.int64)
+    if keys is not None:
+        series = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    if roles.time is None:
+        order = np.arange(len(series))
+        cut = np.diff(np.searchsorted(table.dropped_lines, table.lines)) > 0
+    else:
+        times = _times(table, roles.time)
+        # Strata that take turns on one clock are regimes: lags must not jump to the next spell.
+        one_clock = not roles.series and len(np.unique(times)) == len(times)
+        order = np.argsort(times) if one_clock else np.lexsort((times, series))
+        _check_steps(table, roles, order, series[order], times[order], console)
+        cut = _dropped_between(file, table, roles, order, times[order])
+    is_new = np.diff(series[order]) != 0
+    whole, piece = (np.r_[0, np.cumsum(starts)] for starts in (is_new, is_new | cut))
+    return Recordings(order, series[order], whole, piece)
+
+
+def without_scraps(recordings: Recordings, table: Table, roles: Roles, lags: int) -> Recordings:
+    """Leave out the pieces between dropped rows that are too short, and refuse other such."""
+    order, _, whole, piece = recordings
+    is_short = np.bincount(piece)[piece] <= lags
+    lengths = np.bincount(whole)
+    if is_short.any() and (not table.n_dropped or np.median(lengths) <= lags):
+        short = np.flatnonzero(lengths <= lags)
+        line, length = table.lines[order[whole == short[0]][0]], lengths[short[0]]
+        ways = [] if roles.time or roles.one_series else ["--time if recordings are interleaved"]
+        if not roles.series and not roles.one_series and len(lengths) > 1:
+            ways.append("--series or --one-series if a recording goes on across strata")
+        raise ValueError(
+            f"{table.source}, line {line}: the recording that starts here has {length} "
+            f"row{'s' * int(length > 1)}, and the lags need {lags + 1}"
+            + (f"; {len(short) - 1:,} more are too short" if len(short) > 1 else "")
+            + ". Remove it"
+            + "".join(f", or pass {way}" for way in ways)
+        )
+    if is_short.all():
+        raise ValueError(
+            f"{table.source}: no {lags + 1} successive rows are left between those with missing "
+            "values. Fill them in, or leave out the columns that have most"
+        )
+    return Recordings(*(values[~is_short] for values in recordings))
+
+
+def _times(table: Table, column: str) -> np.ndarray:
+    values = table.frame[column]
+    if values.dtype.kind == "M":
+        return pd.DatetimeIndex(values).as_unit("us").asi8
+    if values.dtype.kind not in "iuf":
+        raise ValueError(
+            f"{table.source}, line {table.lines[0]}, column {column!r}: {values.iloc[0]!r} is not "
+            "a number or a date, so it cannot order the rows. If they are in order, pass the "
+            "column to --exclude instead of --time"
+        )
+    return values.to_numpy()
+
+
+def _check_steps(
+    table: Table,
+    roles: Roles,
+    order: np.ndarray,
+    series: np.ndarray,
+    times: np.ndarray,
+    console: Console,
+) -> None:
+    within = np.flatnonzero(np.diff(series) == 0)
+    steps, lines = np.diff(times)[within], table.lines[order]
+    if len(twice := within[steps == 0]):
+        raise ValueError(
+            f"{table.source}, lines {lines[twice[0]]} and {lines[twice[0] + 1]}: one recording has "
+            f"the time {table.frame[roles.time].iloc[order[twice[0]]]} twice. Remove a row, or "
+            "tell the recordings apart with --series"
+        )
+    if len(steps) and not table.n_dropped and steps.max() >= LONG_STEP * np.median(steps):
+        at = within[steps.argmax()]
+        console.note(
+            f"{table.source}: rows count as evenly spaced, but from line {lines[at]} to "
+            f"{lines[at + 1]} is {steps.max() / np.median(steps):,.0f} usual steps of "
+            f"{roles.time!r}"
+        )
+
+
+def _dropped_between(
+    file: TableFile, table: Table, roles: Roles, order: np.ndarray, times: np.ndarray
+) -> np.ndarray:
+    """Whether a dropped row lay between each row and the next, shape (N - 1,)."""
+    assert roles.time is not None
+    if not table.n_dropped:
+        return np.zeros(len(order) - 1, bool)
+    dates = [roles.time] if table.frame[roles.time].dtype.kind == "M" else []
+    timed = file.select([roles.time], dates=dates, drop_missing=True)
+    if timed.n_dropped:
+        line = timed.dropped_lines[0]
+        raise ValueError(
+            f"{table.source}, line {line}, column {roles.time!r}: the time is missing, so it is "
+            f"not known where the row breaks the series. Fill it in, or pass --skip-lines {line}"
+        )
+    lost = _times(timed, roles.time)[np.isin(timed.lines, table.dropped_lines)]
+    # A dropped row whose series is not known may have belonged to any.
+    owner, own = np.full(len(lost), -1), np.zeros(len(order), np.int64)
+    if roles.series:
+        named = file.select([], labels=roles.series, drop_missing=True)
+        codes = pd.Series(named.frame.groupby(roles.series).ngroup().to_numpy(), named.lines)
+        owner = codes.reindex(table.dropped_lines, fill_value=-1).to_numpy()
+        own = codes.reindex(table.lines[order]).to_numpy()
+    ranks = np.unique(np.r_[times, lost], return_inverse=True)[1]
+    kept, gone, span = ranks[: len(times)], ranks[len(times) :], len(ranks)
+
+    def any_between(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        points = np.sort(points)
+        return np.searchsorted(points, rows[1:]) > np.searchsorted(points, rows[:-1], "right")
+
+    in_own_series = any_between((owner * span + gone)[owner >= 0], own * span + kept)
+    return in_own_series | any_between(gone[owner < 0], kept)

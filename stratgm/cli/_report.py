@@ -1,0 +1,160 @@
+"""``stratgm report``: the frame of the page, and the sections that all models share."""
+
+import warnings
+from argparse import Namespace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stratgm import plot
+from stratgm._atomic import atomic_path
+from stratgm.cli._console import Console, UsageError, described, shown
+from stratgm.cli._files import check_outputs
+from stratgm.cli._graph_features import Bins
+from stratgm.cli._page import Page
+from stratgm.cli._report_models import add_results
+from stratgm.cli._report_views import View, label_text
+from stratgm.cli._results import facts_of, result_table
+from stratgm.cli._saved import Saved
+from stratgm.cli._wording import library_call
+from stratgm.selection._tuned import Tuned
+from stratgm.tables import write_table
+
+MOST_VERTICES, MOST_ASKED, MOST_CANDIDATES = 6, 12, 10
+
+
+def report(args: Namespace, console: Console) -> None:
+    if args.output is None and args.table is None:
+        raise UsageError("pass -o with the page to write, such as -o page.html")
+    if args.threshold < 0:
+        raise UsageError("--threshold must not be negative")
+    check_outputs([args.model], {"-o": args.output, "--table": args.table}, ["--table"])
+    if args.output is not None and Path(args.output).suffix.lower() not in (".html", ".htm"):
+        raise UsageError(f"-o {args.output}: the page's name must end in .html")
+    saved = Saved.load(args.model)
+    if args.output is not None:
+        html = _render(saved, args, console)
+        with atomic_path(args.output) as temporary:
+            temporary.write_text(html, encoding="utf-8", errors="xmlcharrefreplace")
+    if args.table is not None:
+        write_table(result_table(saved, args.threshold), args.table)
+    console.result({"model": saved.kind.name, "output": args.output, "table": args.table})
+
+
+def _render(saved: Saved, args: Namespace, console: Console) -> str:
+    try:
+        import matplotlib
+    except ImportError:
+        raise ImportError(
+            "a report needs Matplotlib: install stratgm's 'plot' extra, or pip install matplotlib"
+        ) from None
+    matplotlib.use("Agg")
+    page = Page(args.title or Path(args.model).stem)
+    view = View(saved, page, _chosen_vertices(saved, args.vertex), args.threshold)
+    console.progress(f"drawing {args.output}")
+    # A user's settings could send labels through TeX.
+    style: Any = {"text.usetex": False, "text.parse_math": True}
+    with warnings.catch_warnings(record=True) as caught, matplotlib.rc_context(style):
+        _add_summary(view)
+        _add_graph(view)
+        with library_call(console):
+            add_results(view)
+        _add_tuning(view)
+        _add_solver(view)
+    with library_call(console):
+        for text in (str(warning.message) for warning in caught):
+            lacking = "the pictures' font lacks some of the labels' letters; the tables have them"
+            console.warn(lacking if "Glyph" in text or "not support" in text else text)
+    return page.html(f"Written by stratgm {version('stratgm')} from {Path(args.model).name}.")
+
+
+def _chosen_vertices(saved: Saved, asked: list[str] | None) -> list[int]:
+    """Those asked for, or all of a small graph, or some that are spread over the samples."""
+    graph = saved.estimator.graph_
+    if asked:
+        if len(asked) > MOST_ASKED:
+            raise UsageError(f"a page has room for {MOST_ASKED} of --vertex; --table has all")
+        texts = [label_text(label) for label in graph.labels]
+        lookup = {text.replace(", ", ","): k for k, text in enumerate(texts)}
+        for text in (text for text in asked if text.replace(", ", ",") not in lookup):
+            examples = " or ".join(map(repr, dict.fromkeys([texts[0], texts[-1]])))
+            raise ValueError(
+                f"--vertex {text} is not in the graph, whose labels are like {examples}"
+            )
+        return list(dict.fromkeys(lookup[text.replace(", ", ",")] for text in asked))
+    if len(graph) <= MOST_VERTICES:
+        return list(range(len(graph)))
+    counts = getattr(saved.estimator, "model_", saved.estimator).counts_
+    marks = (np.arange(MOST_VERTICES) + 0.5) / MOST_VERTICES * counts.sum()
+    return np.unique(np.searchsorted(np.cumsum(counts), marks)).tolist()
+
+
+def _add_summary(view: View) -> None:
+    summary = view.saved.kind.summary
+    view.page.paragraph(f"{summary[0].upper()}{summary[1:]}.")
+    if not getattr(view.model, "converged_", True):
+        view.page.warning(
+            "The fit did not converge, so these results are not those of the optimum."
+        )
+    view.page.facts(described(facts_of(view.saved)))
+
+
+def _add_graph(view: View) -> None:
+    model, page, recipe = view.model, view.page, view.saved.roles.recipe
+    if len(model.graph_) == 1:
+        return
+    page.heading("The graph")
+    counts = getattr(model, "model_", model).counts_
+    n_edges = model.graph_.n_edges
+    empty = " One with no samples takes its model from its neighbours." * (not counts.all())
+    page.paragraph(f"{n_edges:,} edge{'s' * (n_edges != 1)} and {len(counts):,} vertices.{empty}")
+    if len(counts) > MOST_VERTICES:
+        view.over_graph(counts, "samples", "The samples at each vertex.")
+    else:
+        pairs = zip(model.graph_.labels, counts, strict=True)
+        page.table([view.axis, "samples"], ([label_text(v), round(n)] for v, n in pairs))
+    edges: dict[str, Any] = dict(getattr(model, "bin_edges_", {}))
+    for name, _, rule in recipe.factors if recipe else ():
+        if isinstance(rule, Bins):
+            edges[name] = pd.to_datetime(rule.edges, unit="s").date if rule.dated else rule.edges
+    if edges:
+        page.paragraph("Bins are numbered from 0, and lie between these edges.")
+        page.facts({name: ", ".join(shown(e, 5) for e in row) for name, row in edges.items()})
+
+
+def _add_tuning(view: View) -> None:
+    tuned = view.saved.model
+    if not isinstance(tuned, Tuned):
+        return
+    results, names = tuned.results_.sort_values("rank"), tuned.param_names_
+    view.page.heading("Tuning")
+    is_held_out = tuned.criterion == "likelihood"
+    goal = "highest held-out log-likelihood" if is_held_out else f"lowest {tuned.criterion.upper()}"
+    view.page.paragraph(f"Of {len(results):,} candidates, the one with the {goal} was chosen.")
+    if names and np.isfinite(results["score"]).sum() > 1:
+        view.page.figure(plot.tuning(tuned), "The candidates; a star marks the best.")
+    columns = [n for n in ("rank", *names, "score", "std_error", "df", "status") if n in results]
+    best = results[columns].head(MOST_CANDIDATES)
+    view.page.table(columns, best.itertuples(index=False), digits=6)
+
+
+def _add_solver(view: View) -> None:
+    model, page = view.model, view.page
+    page.heading("The fit")
+    if not view.saved.kind.is_forecaster and len(model.history_["gap"]) > 1:
+        page.figure(
+            plot.convergence(model), "The solver's estimate of its distance from the optimum."
+        )
+    keywords = [option.keyword for option in view.saved.kind.options]
+    keywords += [name for name in ("exog", "zeros") if hasattr(model, name)]
+    options = {name: getattr(model, name) for name in keywords if name != "checkpoint"}
+    if "coupling" in options:
+        options["coupling"] = options["coupling"] or "none"
+    page.facts(described({name: _brief(value) for name, value in options.items()}))
+
+
+def _brief(value: Any) -> Any:
+    return f"an array of shape {value.shape}" if getattr(value, "ndim", 0) else value

@@ -1,0 +1,106 @@
+"""Showing numbers that belong to vertices, whether there is one vertex or thousands."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from stratgm import graphs, plot
+from stratgm.cli._page import Page
+from stratgm.cli._saved import Saved
+from stratgm.plot._canvas import one_axes, text
+
+MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
+
+
+def label_text(label: Any) -> str:
+    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
+
+
+@dataclass
+class View:
+    saved: Saved
+    page: Page
+    chosen: list[int]  # the vertices that are shown in detail
+    threshold: float
+
+    @property
+    def model(self) -> Any:
+        return self.saved.estimator
+
+    @property
+    def labels(self) -> list[Any]:
+        return [self.model.graph_.labels[k] for k in self.chosen]
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether there are more vertices than those shown in detail."""
+        return len(self.chosen) < len(self.model.graph_)
+
+    @property
+    def axis(self) -> str:
+        """What the vertices' labels are."""
+        recipe = self.saved.roles.recipe
+        names = list(self.model.graph_.factors) or [f.name for f in getattr(recipe, "factors", ())]
+        return ", ".join(names) or "vertex"
+
+    def over_graph(self, values: np.ndarray, name: str, caption: str) -> None:
+        """Draw a number per vertex, averaged over all but the two largest factors."""
+        graph = self.model.graph_
+        if len(factors := graph.factors) > 2:
+            small = sorted(factors, key=lambda key: len(factors[key]))[:-2]
+            axes = tuple(list(factors).index(key) for key in small)
+            values = values.reshape([len(f) for f in factors.values()]).mean(axis=axes).ravel()
+            graph = graphs.product(**{k: f for k, f in factors.items() if k not in small})
+            caption += f" Averaged over {' and '.join(small)}."
+        ax = plot.vertex_values(graph, values, name=name, ax=one_axes(None, (6.0, 3.8)))
+        if not graph.factors:
+            ax.set_xlabel(text(self.axis))
+        self.page.figure(ax, caption)
+
+    def most_varying(self, values: np.ndarray, names: list[str], what: str, units: Any = 1) -> None:
+        """Draw the columns of ``values`` (K, m) that vary most, once multiplied by ``units``."""
+        spread = values.std(axis=0) * units
+        for j in np.argsort(-spread, kind="stable")[: min(MOST_MAPS, np.count_nonzero(spread))]:
+            self.over_graph(values[:, j], names[j], f"The {what} {names[j]} at each vertex.")
+
+    def dots(self, values: np.ndarray, names: list[str], name: str, caption: str) -> None:
+        """Draw the largest columns of ``values`` (K, m), with a dot for each chosen vertex."""
+        values = values[self.chosen]
+        order = np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_DOTS]
+        ax = one_axes(None, (7.0, 1.4 + 0.3 * len(order)))
+        shifts = (np.arange(len(values)) - (len(values) - 1) / 2) * 0.5 / len(values)
+        heights = np.arange(len(order))
+        dots = [ax.plot(v[order], heights + s, "o")[0] for v, s in zip(values, shifts, strict=True)]
+        ax.set_yticks(heights, [text(names[j]) for j in order])
+        ax.set(xlabel=name, ylim=(len(order) - 0.5, -0.5))
+        if values.min() < 0 < values.max():
+            ax.axvline(0, color="0.4", linewidth=0.8, zorder=0)
+        ax.grid(alpha=0.3)
+        if len(self.model.graph_) > 1:
+            place = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
+            ax.legend(dots, [text(v) for v in self.labels], title=text(self.axis), **place)
+        self.page.figure(ax, caption)
+
+    def table(
+        self, values: np.ndarray, names: list[str], what: str, unit: str, order: Any = None
+    ) -> None:
+        """A row for each column of ``values`` (K, m), and a column for each chosen vertex."""
+        order = np.arange(len(names)) if order is None else order
+        is_lone = len(values) == 1
+        header = [what, *([unit] if is_lone else map(label_text, self.labels))]
+        header += ["least", "median", "greatest"] * self.is_partial
+        rows = []
+        for j in order[:MOST_ROWS]:
+            spread = np.quantile(values[:, j], [0, 0.5, 1]) if self.is_partial else ()
+            rows.append([names[j], *values[self.chosen, j], *spread])
+        sentences = [] if is_lone else [f"The {unit} by {self.axis}."]
+        if self.is_partial:
+            sentences.append(f"The last three columns are over all {len(values):,} vertices.")
+        if len(order) > MOST_ROWS:
+            sentences.append(f"These are {MOST_ROWS} of {len(order):,} rows.")
+        if self.is_partial or len(order) > MOST_ROWS:
+            sentences.append("'stratgm report --table' writes everything.")
+        if sentences:
+            self.page.paragraph(" ".join(sentences))
+        self.page.table(header, rows)

@@ -1,0 +1,46 @@
+"""Which column plays which part, and how that is kept in a saved model's notes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stratgm.cli._graph_expression import Recipe
+
+_LISTS = ("targets", "series", "features")
+_NAMES = ("weight", "time")
+
+
+@dataclass
+class Roles:
+    """Names of a table's columns. The variables are not in the notes, as the model has them."""
+
+    variables: list[str] = field(default_factory=list)
+    recipe: Recipe | None = None
+    targets: list[str] = field(default_factory=list)
+    series: list[str] = field(default_factory=list)
+    features: list[str] = field(default_factory=list)
+    weight: str | None = None
+    time: str | None = None
+    one_series: bool = False
+
+    @property
+    def others(self) -> list[str]:
+        """The columns with a part other than variable or stratum."""
+        single = [name for name in (self.weight, self.time) if name is not None]
+        return [*self.targets, *self.series, *self.features, *single]
+
+    def to_notes(self) -> dict[str, Any]:
+        """These keys are part of the file format. Those without a value are left out."""
+        columns = {key: getattr(self, key) for key in (*_LISTS, *_NAMES, "one_series")}
+        notes = {"columns": {key: value for key, value in columns.items() if value}}
+        return notes | ({} if self.recipe is None else {"recipe": self.recipe.to_json()})
+
+    @classmethod
+    def from_notes(cls, notes: dict[str, Any]) -> "Roles":
+        columns = notes["columns"]
+        roles = cls(recipe=Recipe.from_json(notes["recipe"]) if "recipe" in notes else None)
+        for key in _LISTS:
+            setattr(roles, key, [str(name) for name in columns.get(key, ())])
+        for key in _NAMES:
+            setattr(roles, key, str(columns[key]) if key in columns else None)
+        roles.one_series = bool(columns.get("one_series"))
+        return roles

@@ -1,0 +1,191 @@
+"""A saved model, and the columns of a new table that it needs."""
+
+import copy
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from stratgm.cli._console import Console, UsageError
+from stratgm.cli._data import Data, arrange, select
+from stratgm.cli._files import has_column, named_columns
+from stratgm.cli._graph_expression import Factor, Recipe
+from stratgm.cli._graph_vertices import Vertices
+from stratgm.cli._models import Kind, kind_of
+from stratgm.cli._roles import Roles
+from stratgm.estimators._inputs import by_columns
+from stratgm.graphs import Graph
+from stratgm.storage._model_file import load_with_notes
+from stratgm.tables import TableFile
+
+
+@dataclass
+class Saved:
+    model: Any  # as it was saved, so perhaps a Tuned
+    estimator: Any  # the fitted one, without ``by``, since the commands pass the labels
+    kind: Kind
+    names: list[Any] | None  # of the columns that it takes, if it was fitted to a table
+    roles: Roles
+    notes: dict[str, Any]
+    path: str
+
+    @classmethod
+    def load(cls, path: str) -> "Saved":
+        return cls.of(*load_with_notes(path), path)
+
+    @classmethod
+    def of(cls, model: Any, notes: dict[str, Any], path: str) -> "Saved":
+        estimator = copy.copy(getattr(model, "best_estimator_", model))
+        kind = kind_of(estimator)
+        if kind is None:
+            raise ValueError(f"{path} holds a {type(estimator).__name__}, which is not a model")
+        try:
+            roles = Roles.from_notes(notes) if "columns" in notes else _from_python(estimator, kind)
+        except (AttributeError, TypeError):
+            raise ValueError(f"{path} is damaged: its notes on columns cannot be read") from None
+        names = estimator._names if kind.is_forecaster else estimator._schema.names
+        roles.variables, estimator.by = [str(name) for name in names or ()], None
+        return cls(model, estimator, kind, names, roles, notes, path)
+
+    @property
+    def n_variables(self) -> int:
+        """With a Granger model's inputs."""
+        return len(self.estimator.variables_) + len(getattr(self.estimator, "exog_variables_", ()))
+
+    @property
+    def needs_labels(self) -> bool:
+        if self.kind.is_forecaster:
+            return self.estimator.graph is not None
+        return len(self.estimator.graph_) > 1
+
+    def roles_in(self, file: TableFile, args: Namespace, console: Console) -> Roles:
+        """The model's roles, overridden by flags, less the optional ones that the file lacks."""
+        self._refuse_foreign_flags(args)
+        roles, flags = replace(self.roles), vars(args)
+        if args.by:
+            roles.recipe = self._recipe_over(named_columns(file, args.by))
+        if roles.recipe is None and self.needs_labels:
+            raise UsageError(f"{self.path} does not name the columns of its labels; pass --by")
+        if self.kind.has_target:
+            roles.targets = named_columns(file, args.target) or roles.targets
+        roles.features = named_columns(file, args.features) or roles.features
+        if args.series or args.one_series:
+            roles.series, roles.one_series = named_columns(file, args.series), args.one_series
+        elif absent := [name for name in roles.series if not has_column(file, name)]:
+            console.note(f"{args.file} has no column {absent[0]!r}, so each stratum is one series")
+            roles.series = []
+        for role, then in (("time", "its rows stay in order"), ("weight", "all rows count alike")):
+            name = getattr(roles, role) if role in flags else None
+            if flags.get(role) is not None:
+                name = file.resolve(flags[role])
+            elif name is not None and not has_column(file, name):
+                console.note(f"{args.file} has no column {name!r}, so {then}")
+                name = None
+            setattr(roles, role, name)
+        if args.columns or self.names is None:
+            roles.variables = self._by_position(file, args, roles, console)
+        return roles
+
+    def read(
+        self, file: TableFile, roles: Roles, args: Namespace, console: Console, lead_in: int
+    ) -> Data:
+        table = select(file, roles, roles.recipe, self.estimator, args.drop_missing, console)
+        labels = None if roles.recipe is None else roles.recipe.apply(table)
+        data = arrange(file, table, labels, roles, self.kind, lead_in, console)
+        if self.kind.is_forecaster:
+            data.arguments["restart"] = args.restart
+            if roles.features:
+                data.arguments["features"] = data.arguments["features"].to_numpy()
+        return data
+
+    def matrix(self, variables: pd.DataFrame) -> Any:
+        """Columns in the model's order, as the estimator knows them."""
+        return (
+            variables.to_numpy() if self.names is None else variables.set_axis(self.names, axis=1)
+        )
+
+    def _refuse_foreign_flags(self, args: Namespace) -> None:
+        kind, is_predicting = self.kind, "steps" in args
+        applies = {
+            "target": kind.has_target or (is_predicting and kind.name in ("covariance", "sem")),
+            "weight": not kind.is_series and not kind.is_forecaster,
+            "time": kind.is_series or kind.is_forecaster,
+            "steps": hasattr(kind.estimator, "forecast") or kind.is_forecaster,
+            "future": bool(getattr(self.estimator, "exog_variables_", ())),
+            **dict.fromkeys(("series", "one_series"), kind.is_series),
+            **dict.fromkeys(("features", "restart"), kind.is_forecaster),
+        }
+        for name, does in applies.items():
+            value = vars(args).get(name)
+            if not does and (value or (name, value) == ("restart", False)):
+                flag = name.replace("_", "-")
+                raise UsageError(f"--{flag} does not apply to {self.path}, a {kind.name} model")
+        if args.series and args.one_series:
+            raise UsageError("pass either --series or --one-series")
+
+    def _recipe_over(self, columns: list[str]) -> Recipe:
+        known = self.roles.recipe
+        if known is None or "recipe" not in self.notes:
+            return _recipe_for(self.estimator.graph_, columns)
+        if len(columns) != len(known.columns):
+            raise UsageError(f"--by needs a column for each of {', '.join(known.columns)}")
+        is_reordered = set(columns) == set(known.columns)
+        new = dict(zip(known.columns, known.columns if is_reordered else columns, strict=True))
+        factors = tuple(factor._replace(column=new[factor.column]) for factor in known.factors)
+        return replace(known, factors=factors)
+
+    def _by_position(
+        self, file: TableFile, args: Namespace, roles: Roles, console: Console
+    ) -> list[str]:
+        names = named_columns(file, args.columns)
+        if not names:
+            used = [*roles.others, *(roles.recipe.columns if roles.recipe else ())]
+            taken = {file.resolve(name) for name in used}
+            taken.update(named_columns(file, vars(args).get("keep")))
+            names = [name for name in file.columns if name not in taken]
+        if len(names) != self.n_variables:
+            raise ValueError(
+                f"{self.path} takes {self.n_variables} variables, not {len(names)}; list them in "
+                "its order with --columns"
+            )
+        if not args.columns:
+            console.note(f"{self.path} has no names, so its variables are {', '.join(names)}")
+        return roles.variables if set(names) == set(roles.variables) else names
+
+
+def _from_python(estimator: Any, kind: Kind) -> Roles:
+    """The roles that an estimator remembers of a data frame."""
+    by, roles = by_columns(estimator.by), Roles()
+    if not all(isinstance(name, str) for name in by):
+        by = []
+    if kind.is_forecaster and estimator.graph is None:
+        roles.features = [str(name) for name in by or estimator._features["columns"] or ()]
+        return roles
+    roles.recipe = _recipe_for(estimator.graph_, by) if by else None
+    if not kind.is_forecaster:
+        named = estimator._schema.named_columns
+        roles.targets = [named["y"]] if "y" in named and kind.has_target else []
+        roles.series = [named["series"]] if "series" in named else []
+        roles.weight, roles.time = named.get("sample_weight"), named.get("time")
+    return roles
+
+
+def _recipe_for(graph: Graph, columns: list[str]) -> Recipe:
+    """A recipe that takes the labels of an existing graph from these columns."""
+    if graph.factors:
+        parts = {name: list(factor.labels) for name, factor in graph.factors.items()}
+        columns = list(parts) if set(columns) == set(parts) else columns
+    else:
+        labels = list(graph.labels)
+        is_compound = all(type(v) is tuple and len(v) == len(labels[0]) for v in labels)
+        lists = [list(dict.fromkeys(p)) for p in zip(*labels, strict=True)] if is_compound else []
+        lists = lists or [labels]
+        names = columns if len(columns) == len(lists) else map(str, range(len(lists)))
+        parts = dict(zip(names, lists, strict=True))
+    if len(columns) != len(parts):
+        raise UsageError(
+            f"the model's labels have {len(parts)} part(s); --by needs one column each"
+        )
+    pairs = zip(parts.items(), columns, strict=True)
+    return Recipe("", tuple(Factor(name, column, Vertices(v)) for (name, v), column in pairs))

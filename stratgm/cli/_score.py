@@ -1,0 +1,31 @@
+"""``stratgm score``."""
+
+import math
+from argparse import Namespace
+
+from stratgm.cli._console import Console, UsageError
+from stratgm.cli._files import open_input
+from stratgm.cli._saved import Saved
+from stratgm.cli._tuning import most_lags
+from stratgm.cli._wording import library_call
+
+_METRICS = {"regressor": "r2", "classifier": "accuracy"}
+
+
+def score(args: Namespace, console: Console) -> None:
+    saved = Saved.load(args.model)
+    model, file = saved.estimator, open_input(args.file, args)
+    if saved.kind.has_target and not (saved.roles.targets or args.target):
+        raise UsageError(f"{args.model} does not name the column of its outcome; pass --target")
+    roles = saved.roles_in(file, args, console)
+    data = saved.read(file, roles, args, console, most_lags(model, None))
+    X = saved.matrix(data.frame[roles.variables])
+    with library_call(console, args.file, data.lines.tolist()):
+        value = model.score(X, **data.arguments)
+        likelihood = model._score(X, **data.arguments) if saved.kind.has_target else value
+    if likelihood == -math.inf:
+        console.warn("the model gives some row no chance, as it does a class that it never saw")
+    facts = {"metric": _METRICS.get(saved.kind.name, "log_likelihood"), "score": value}
+    if saved.kind.has_target or console.as_json:
+        facts["log_likelihood"] = likelihood
+    console.result({"model": saved.kind.name, **data.counts(), **facts})

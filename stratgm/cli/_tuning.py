@@ -1,0 +1,92 @@
+"""From the tuning flags to a `Tuned`."""
+
+import argparse
+from argparse import Namespace
+from typing import Any
+
+from stratgm.cli import _flag_types as types
+from stratgm.cli._console import UsageError
+from stratgm.cli._models import SOLVER, Kind, Option
+from stratgm.selection._tuned import Tuned
+
+_KEYWORDS = {"folds": "cv", "seed": "random_state"} | {
+    name: name for name in ("criterion", "split", "relax", "gamma", "search_tol")
+}
+_FOLDS = ("folds", "split", "seed")
+
+
+def searched(args: Namespace, kind: Kind) -> dict[str, Any] | None:
+    """What ``--search`` names, as `Tuned` takes it; None if nothing is tuned."""
+    given = [n for n in (*_KEYWORDS, "validation", "search_table") if vars(args).get(n) is not None]
+    if not vars(args).get("tune") and not vars(args).get("search"):
+        if given:
+            raise UsageError(f"--{given[0].replace('_', '-')} needs --tune or --search")
+        return None
+    if args.criterion not in (None, "likelihood"):
+        for name in (name for name in (*_FOLDS, "validation") if name in given):
+            raise UsageError(f"--criterion {args.criterion} holds no rows out, so drop --{name}")
+    if args.validation is not None:
+        for name in (name for name in _FOLDS if name in given):
+            raise UsageError(f"--validation replaces the folds, so drop --{name}")
+    options = {option.keyword: option for option in kind.options if option not in SOLVER}
+    params: dict[str, Any] = {}
+    for text in args.search or ():
+        name, has_values, values = text.partition("=")
+        keyword, dot, factor = name.strip().partition(".")
+        keyword = keyword.replace("-", "_")
+        if keyword not in options or (dot and keyword != "strength"):
+            known = ", ".join(option.flag[2:] for option in options.values())
+            raise UsageError(f"--search {name}: it must be strength.FACTOR or one of {known}")
+        if not dot and vars(args)[keyword] is not None:
+            raise UsageError(f"{options[keyword].flag} is both given and in --search; drop one")
+        option = options[keyword]
+        listed = [_value(option, item.strip()) for item in values.split(",")] if has_values else []
+        params[keyword + dot + factor] = listed or "auto"
+    return params
+
+
+def _value(option: Option, text: str) -> Any:
+    if option.values is bool or isinstance(option.values, tuple):
+        choices = ("on", "off") if option.values is bool else option.values
+        if text not in choices:
+            raise UsageError(f"--search {option.flag[2:]}: {text!r} is not {' or '.join(choices)}")
+        return text == "on" if option.values is bool else keyword_value(option.keyword, text)
+    try:
+        return types.number(text) if option.keyword == "strength" else option.values(text)
+    except argparse.ArgumentTypeError as error:
+        raise UsageError(f"--search {option.flag[2:]}: {error}") from None
+
+
+def keyword_value(keyword: str, value: Any) -> Any:
+    return None if (keyword, value) == ("coupling", "none") else value
+
+
+def most_lags(estimator: Any, params: dict[str, Any] | None) -> int:
+    """The most rows that the estimator, or any listed candidate, conditions on."""
+    if not getattr(estimator, "_is_series", False):
+        return 0
+    grids = [(params or {}).get(name) for name in ("lags", "exog_lags", "max_lag")]
+    return max([estimator._lead_in(), *(max(grid) for grid in grids if isinstance(grid, list))])
+
+
+def tuned(
+    estimator: Any, params: dict[str, Any], args: Namespace, n_variables: int, verbose: bool | None
+) -> Tuned:
+    """``--tune`` adds the usual penalties to ``params``, but for those that were given."""
+    graph, defaults = estimator.graph, []
+    is_coupled = graph is not None and len(graph) > 1 and estimator.coupling is not None
+    if args.tune and args.strength is None and is_coupled:
+        defaults += ["strength"] * bool(estimator.coupling == "group" or graph.weights.any())
+    if args.tune and args.kind.is_network and args.alpha is None and n_variables > 1:
+        defaults.append("alpha")
+    if graph is not None and not graph.factors:  # a lone factor's name is not kept in the graph
+        params = {name.partition(".")[0]: values for name, values in params.items()}
+    params = dict.fromkeys(defaults, "auto") | params
+    if not params:
+        raise UsageError(
+            "--tune has nothing to choose: its penalties are given, or have no effect here. "
+            "Drop it, or name an option with --search"
+        )
+    given = {keyword: vars(args)[name] for name, keyword in _KEYWORDS.items()}
+    options = {keyword: value for keyword, value in given.items() if value is not None}
+    return Tuned(estimator, params, verbose=verbose, **options)
