@@ -12,6 +12,7 @@ from stratgm.kernels._sparse_factor import eliminate, postorder, substitute, tra
 
 # How many entries of a dense matrix product cost as much as one entry of the sparse factor.
 _DENSE_SPEEDUP = 12
+_UNORDERED = 16  # vertices, whose fill costs less than ordering them would
 
 
 class Factorization:
@@ -120,7 +121,7 @@ def _without_hubs(pattern: Pattern) -> tuple[sparse.csr_array, np.ndarray]:
 
 def _minimum_degree_order(pattern: Pattern) -> np.ndarray:
     """The vertices in an order that keeps the factor sparse, with hubs last."""
-    if pattern.is_complete:
+    if pattern.is_complete or pattern.size <= _UNORDERED:
         return np.arange(pattern.size)
     structure, hubs = _without_hubs(pattern)
     others = np.flatnonzero(~hubs)
