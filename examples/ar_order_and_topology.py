@@ -3,7 +3,8 @@
 As in the thesis there are 1,000 samples of five variables from a model of order 4, whose inverse
 spectrum has zeros at (1,2), (1,3), (1,4), (2,4), (2,5) and (4,5). The thesis does not give its
 coefficients, so these are drawn at random. Orders 1 to 6 and all 1,024 topologies are compared, by
-branch and bound, and then the same is done with only the topologies along the path of alpha.
+branch and bound, and then the same is done with only the topologies along the path of alpha,
+thresholded at a partial coherence of 0.1 as in section 4.4. The figure goes to output/.
 """
 
 from pathlib import Path
@@ -80,7 +81,7 @@ def main() -> None:
     exhaustive = rank_topologies(model, X, params=params, search="exhaustive", keep=7)
     print(f"truth: order {ORDER}, links {LINKS}")
     describe(f"all {1024 * len(ORDERS):,} models", exhaustive, truth)
-    path = rank_topologies(model, X, params=params)
+    path = rank_topologies(model, X, params=params, threshold=0.1)
     describe("the path of alpha", path, truth)
     print(exhaustive.results[["lags", "n_links", "df", "log_likelihood", "bic"]].head(7).round(1))
 

@@ -84,6 +84,7 @@ class Job:
     relax: bool
     count_freedom: bool
     keep_weights: bool
+    threshold: float = 0.0  # weaker links are dropped before the refit; one vertex only
     refits: dict[Any, Outcome] = field(default_factory=dict)
 
 
@@ -138,7 +139,7 @@ def _fit(
     outcome.objective = model.objective_
     outcome.link_norm = float(norms @ layout._penalized(model.penalize_diagonal))
     outcome.n_fits, outcome.n_iter, outcome.converged = 1, model.n_iter_, model.converged_
-    present = link_weights(model, problem) != 0
+    present = np.abs(link_weights(model, problem)) > job.threshold
     outcome.pattern, outcome.shape = np.packbits(present), present.shape
     outcome.n_links = count_links(model, present).mean()
     return model, problem
@@ -151,10 +152,13 @@ def _finish(
     structure = None
     if job.relax or job.count_freedom:
         structure = Structure.of(model._solution.theta, problem)
-    if job.relax and candidate.links is None and is_shrunk(model, problem):
+    if job.relax and candidate.links is None and (job.threshold or is_shrunk(model, problem)):
         assert structure is not None
-        outcome.support = support = support_of(model, problem, structure)
-        outcome.key = _refit_key(structure, problem, candidate)
+        support, pattern = support_of(model, problem, structure), structure.key()
+        if job.threshold:
+            topology = outcome.links(outcome.shape)[0]
+            support, pattern = Support(zeros_options(model, topology)), topology.tobytes()
+        outcome.support, outcome.key = support, _refit_key(pattern, problem, candidate)
         if known := job.refits.get(outcome.key):
             names = "log_likelihood", "n_samples", "freedom", "link_bits"
             return replace(outcome, error=known.error, **{n: getattr(known, n) for n in names})
@@ -211,10 +215,10 @@ def refit(model: Any, summary: Summary, support: Support) -> Problem:
     return problem
 
 
-def _refit_key(structure: Structure, problem: Problem, candidate: Candidate) -> Any:
+def _refit_key(pattern: bytes, problem: Problem, candidate: Candidate) -> Any:
     gone = {"alpha"} if isinstance(problem.coupling, Laplacian) else {"alpha", "strength"}
     kept = [(name, value) for name, value in candidate.options.items() if name not in gone]
-    return structure.key(), fingerprint(kept)
+    return pattern, fingerprint(kept)
 
 
 def fingerprint(value: Any) -> Any:

@@ -66,6 +66,7 @@ def rank_topologies(
     search: str = "path",
     criterion: str = "bic",
     gamma: float = 0.5,
+    threshold: float = 0.0,
     keep: int | None = None,
     verbose: bool | None = None,
     **per_row: Any,
@@ -90,6 +91,9 @@ def rank_topologies(
     criterion : {"bic", "aic", "aicc", "ebic", "kic", "kicc"}
     gamma : float, default 0.5
         Of the extended BIC.
+    threshold : float, default 0
+        Along the path, count only links whose weight in the network exceeds it, as in the
+        estimator's ``topology``. It needs a network model with one vertex.
     keep : int, optional
         Report only this many models for each combination of the listed ``params``. An
         exhaustive search of maximum-likelihood fits then skips those that cannot be among them.
@@ -123,6 +127,10 @@ def rank_topologies(
         )
     design = Design(data, space.lead_in(data))
     study = Study(design, criterion, relax=True, gamma=non_negative("gamma", gamma))
+    study.job.threshold = non_negative("threshold", threshold)
+    has_zeros = hasattr(data.estimator, "zeros") and len(data.schema.graph) == 1
+    if threshold and not (has_zeros and search == "path"):
+        raise ValueError("threshold needs search='path' and a network model with one vertex")
     with study.backend._session():
         with study.running("ranking", verbose):
             if search == "path":

@@ -39,7 +39,7 @@ def tabulate(study: Study, trials: list[Trial]) -> dict[str, Array]:
 
 
 def _flattened(point: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in point.items():
         if isinstance(value, Mapping):
             flat |= {f"{name}.{key}": entry for key, entry in value.items()}

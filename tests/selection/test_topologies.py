@@ -143,6 +143,15 @@ def test_order_and_topology_of_an_ar_model():
     assert list(ranking.best_estimator.network().edges) == [(0, 1)]
 
 
+def test_a_threshold_drops_weak_links_before_the_refit():
+    X, truth = chain()
+    model, params = StratifiedCovariance(), {"alpha": [0.0]}
+    assert rank_topologies(model, X, params=params).results["df"][0] == 10
+    ranking = rank_topologies(model, X, params=params, threshold=0.2)
+    assert ranking.results["df"][0] == 7
+    np.testing.assert_array_equal(ranking.best_estimator.topology()[0], truth)
+
+
 def test_exploratory_sem_finds_the_paths():
     X, truth = chain(2000)
     ranking = rank_topologies(StratifiedSEM(paths=np.tri(4, k=-1, dtype=bool), refit=True), X)
