@@ -15,10 +15,10 @@ from stratgm.estimators._base import Summary
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._series import predicted_rows
-from stratgm.penalties._couplings import Group, Laplacian
+from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
 from stratgm.selection._freedom import degrees_of_freedom
-from stratgm.selection._structure import Structure, restricted
+from stratgm.selection._structure import Structure, restricted, smoothing
 from stratgm.solver._problem import Problem
 
 FAILURES = (ValueError, FloatingPointError, np.linalg.LinAlgError)
@@ -216,7 +216,7 @@ def refit(model: Any, summary: Summary, support: Support) -> Problem:
 
 
 def _refit_key(pattern: bytes, problem: Problem, candidate: Candidate) -> Any:
-    gone = {"alpha"} if isinstance(problem.coupling, Laplacian) else {"alpha", "strength"}
+    gone = {"alpha"} if smoothing(problem.coupling) else {"alpha", "strength"}
     kept = [(name, value) for name, value in candidate.options.items() if name not in gone]
     return pattern, fingerprint(kept)
 

@@ -14,8 +14,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 from stratgm._typing import Array
 from stratgm.graphs._systems import LaplacianSystems
 from stratgm.losses._base import Loss, defines
-from stratgm.penalties._couplings import Laplacian
-from stratgm.selection._structure import Structure
+from stratgm.penalties._eigen import EigenCoupling
+from stratgm.selection._structure import Structure, smoothing
 from stratgm.solver._problem import Problem
 
 EXACT_UP_TO = 1000  # free values; more are estimated from random probes
@@ -27,7 +27,8 @@ FLAT = 1e-9  # a direction with this share of the typical curvature is not deter
 def degrees_of_freedom(theta: Array, problem: Problem, structure: Structure) -> float:
     layout = problem.loss.layout
     ridge = layout._per_column(problem.link_terms.ridge)
-    is_smoothed = isinstance(problem.coupling, Laplacian)
+    smooth = smoothing(problem.coupling)
+    is_smoothed = smooth is not None
     if not structure.size or not (is_smoothed or ridge.any()):
         seen = np.broadcast_to((problem.weights > 0)[:, None], theta.shape)
         return float(np.count_nonzero(structure.gather(seen)))
@@ -39,9 +40,33 @@ def degrees_of_freedom(theta: Array, problem: Problem, structure: Structure) -> 
     typical = problem.weights * typical_curvature(problem.loss, theta)
     hessian = _hessian(problem, theta, typical)
     ridge = ridge + FLAT * typical.mean() * layout._column_metric
+    if isinstance(smooth, EigenCoupling):
+        span = _Span(smooth.basis, (structure.groups >= 0).any(axis=0))
+        if span.size > EXACT_UP_TO:
+            return _estimate(hessian, laplacian, ridge, span, lambda z: z)
+        directions = [span.scatter(unit) for unit in np.eye(span.size)]
+        H = np.array([span.gather(hessian(z)) for z in directions])
+        Q = np.array([span.gather(laplacian @ z + ridge * z) for z in directions])
+        return float(np.trace(np.linalg.solve(H + Q, H)))
     if structure.size <= EXACT_UP_TO:
         return _exact(hessian, laplacian, ridge, structure)
     return _estimate(hessian, laplacian, ridge, structure, _preconditioner(problem, typical))
+
+
+class _Span:
+    """An eigen-stratified model's free values: m for each column that is not zero throughout."""
+
+    def __init__(self, basis: Array, columns: Array) -> None:
+        self.basis, self.columns = basis, columns
+        self.size = basis.shape[1] * int(columns.sum())
+
+    def gather(self, entries: Array) -> Array:
+        return (self.basis.T @ entries[:, self.columns]).ravel()
+
+    def scatter(self, values: Array) -> Array:
+        theta = np.zeros((len(self.basis), len(self.columns)))
+        theta[:, self.columns] = self.basis @ values.reshape(self.basis.shape[1], -1)
+        return theta
 
 
 def typical_curvature(loss: Loss, theta: Array) -> Array:
@@ -102,7 +127,7 @@ def _estimate(
     hessian: Callable[[Array], Array],
     laplacian: sparse.csr_array,
     ridge: Array,
-    free: Structure,
+    free: Structure | _Span,
     precondition: Callable[[Array], Array],
 ) -> float:
     """Hutchinson's estimate. Every call has the same probes, so that candidates differ smoothly."""
@@ -113,9 +138,10 @@ def _estimate(
 
     system = operator(lambda z: hessian(z) + laplacian @ z + ridge * z)
     rng, total = np.random.default_rng(0), 0.0
-    members = free.gather(np.ones(free.groups.shape))
+    shape = laplacian.shape[0], len(ridge)
+    members = free.gather(np.ones(shape)) if isinstance(free, Structure) else 1.0
     for _ in range(N_PROBES):
-        signs = free.gather(rng.choice([-1.0, 1.0], free.groups.shape))
+        signs = free.gather(rng.choice([-1.0, 1.0], shape))
         probe = signs / np.sqrt(members)  # of unit variance
         image = free.gather(hessian(free.scatter(probe)))
         total += probe @ cg(system, image, rtol=1e-4, maxiter=300, M=operator(precondition))[0]
@@ -126,6 +152,6 @@ def _preconditioner(problem: Problem, typical: Array) -> Callable[[Array], Array
     layout, graph = problem.loss.layout, problem.coupling.graph
     shifts = typical * np.median(layout.metric) + np.median(problem.link_terms.ridge)
     shifts = np.maximum(shifts, 1e-3 * shifts.mean())
-    if not isinstance(problem.coupling, Laplacian):
+    if smoothing(problem.coupling) is None:
         return lambda z: z / shifts[:, None]
     return LaplacianSystems(graph, layout.size).prepare(graph.weights, shifts).precondition

@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import connected_components
 
 from stratgm._typing import Array
 from stratgm.losses._layout import Layout
-from stratgm.penalties._centers import Center, GraphCenter
+from stratgm.penalties._centers import Center
 from stratgm.penalties._couplings import Coupling, Laplacian, Plan
+from stratgm.penalties._eigen import EigenCoupling
 from stratgm.penalties._separable import LinkTerms
 from stratgm.penalties._splits import LOOSE_TIE, Collective, Split
 from stratgm.solver._problem import Problem
@@ -82,8 +83,18 @@ def restricted(problem: Problem, structure: Structure) -> Problem:
     """
     terms = problem.link_terms
     terms = replace(terms, thresholds=np.zeros_like(terms.thresholds), sparse=False)
-    kind = _Masked if isinstance(problem.coupling, Laplacian) else _Subspace
-    return replace(problem, link_terms=terms, coupling=kind(problem.coupling.graph, structure))
+    coupling = problem.coupling
+    if isinstance(coupling, Laplacian | EigenCoupling):
+        coupling = _Masked(coupling.graph, structure, coupling)
+    else:
+        coupling = _Subspace(coupling.graph, structure)
+    return replace(problem, link_terms=terms, coupling=coupling)
+
+
+def smoothing(coupling: Coupling) -> Coupling | None:
+    """The coupling if it is smooth, without any mask around it."""
+    coupling = coupling.inner if isinstance(coupling, _Masked) else coupling
+    return coupling if isinstance(coupling, Laplacian | EigenCoupling) else None
 
 
 @dataclass
@@ -98,15 +109,16 @@ class _Subspace(Coupling):
 
 
 @dataclass
-class _Masked(Laplacian):
+class _Masked(Coupling):
     structure: Structure
+    inner: Coupling
 
     def split_rows(self, terms: LinkTerms) -> list[int]:
         return [self.graph.n_vertices]
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         mask = _Mask(layout, self.structure.groups >= 0)
-        return [mask], GraphCenter(self.graph, layout, terms, smooth=True)
+        return [mask], self.inner.plan(layout, terms)[1]
 
 
 class _Projection(Center):

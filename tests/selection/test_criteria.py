@@ -7,6 +7,7 @@ import zoo
 from scipy import stats
 
 from stratgm import StratifiedCovariance, StratifiedRegressor, Tuned, graphs
+from stratgm.penalties import Eigen
 from stratgm.selection import _freedom, information_criteria
 from stratgm.selection._criteria import criteria
 
@@ -111,3 +112,14 @@ def test_refit_is_the_optimum_on_the_same_zeros_and_ties(coupling):
     np.testing.assert_allclose(relaxed, [theta.value for theta in thetas], atol=1e-3)
     np.testing.assert_array_equal(relaxed == 0, shrunk == 0)
     assert np.abs(relaxed - shrunk).max() > 0.05
+
+
+@pytest.mark.parametrize("limit", [1000, 0], ids=["exact", "estimated"])
+def test_an_eigen_stratified_model_counts_its_span_and_keeps_it_in_a_refit(limit, monkeypatch):
+    monkeypatch.setattr(_freedom, "EXACT_UP_TO", limit)
+    X, strata, targets = zoo.data()
+    model = StratifiedRegressor(graphs.path(zoo.LABELS), coupling=Eigen(2), strength=0.0)
+    found = information_criteria(model, X, targets["real"], strata=strata)["df"]
+    assert found == pytest.approx(2 * 5 + 1, abs=0.01 if limit else 3)  # with the noise variance
+    tuned = Tuned(model, {"alpha": [1e-4]}, criterion="bic").fit(X, targets["real"], strata=strata)
+    assert np.linalg.matrix_rank(tuned.coef_, tol=1e-6) == 2
