@@ -43,6 +43,8 @@ def predict(args: Namespace, console: Console) -> None:
     elif console.as_json:
         console.result(facts | {"columns": list(table), "predictions": table.to_dict("records")})
     else:
+        if console.quiet and facts["dropped_rows"]:  # CSV has no place for the count
+            console.warn(f"{args.file}: dropped rows: {facts['dropped_rows']:,}")
         with tempfile.TemporaryDirectory() as folder:
             write_table(table, path := Path(folder, "table.csv"))
             with path.open(encoding="utf-8-sig") as text:

@@ -29,18 +29,34 @@ def find_recordings(
     if keys is not None:
         series = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     if roles.time is None:
-        order = np.arange(len(series))
+        order, whole = np.arange(len(series)), _numbered(np.diff(series) != 0)
         cut = np.diff(np.searchsorted(table.dropped_lines, table.lines)) > 0
     else:
         times = _times(table, roles.time)
-        # Strata that take turns on one clock are regimes: lags must not jump to the next spell.
-        one_clock = not roles.series and len(np.unique(times)) == len(times)
-        order = np.argsort(times) if one_clock else np.lexsort((times, series))
-        _check_steps(table, roles, order, series[order], times[order], console)
+        order, whole = _in_time_order(times, series, share_clock=not roles.series)
+        _check_steps(table, roles, order, whole, times[order], console)
         cut = _dropped_between(file, table, roles, order, times[order])
-    is_new = np.diff(series[order]) != 0
-    whole, piece = (np.r_[0, np.cumsum(starts)] for starts in (is_new, is_new | cut))
-    return Recordings(order, series[order], whole, piece)
+    return Recordings(order, series[order], whole, _numbered((np.diff(whole) != 0) | cut))
+
+
+def _numbered(is_new: np.ndarray) -> np.ndarray:
+    """Number the runs of N rows, given where the N - 1 later rows start one."""
+    return np.r_[0, np.cumsum(is_new)]
+
+
+def _in_time_order(
+    times: np.ndarray, series: np.ndarray, share_clock: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the rows and their recordings, which are sorted by when they start.
+
+    On a shared clock, a stratum that sits out a time is a regime whose spell has ended.
+    """
+    ticks = np.unique(times, return_inverse=True)[1]
+    order = np.lexsort((ticks, series))
+    ticks = ticks[order]
+    whole = _numbered((np.diff(series[order]) != 0) | (share_clock & (np.diff(ticks) > 1)))
+    by_start = np.argsort(ticks[whole.searchsorted(whole)], kind="stable")
+    return order[by_start], _numbered(np.diff(whole[by_start]) != 0)
 
 
 def without_scraps(recordings: Recordings, table: Table, roles: Roles, lags: int) -> Recordings:
@@ -86,17 +102,18 @@ def _check_steps(
     table: Table,
     roles: Roles,
     order: np.ndarray,
-    series: np.ndarray,
+    whole: np.ndarray,
     times: np.ndarray,
     console: Console,
 ) -> None:
-    within = np.flatnonzero(np.diff(series) == 0)
+    within = np.flatnonzero(np.diff(whole) == 0)
     steps, lines = np.diff(times)[within], table.lines[order]
     if len(twice := within[steps == 0]):
+        moment = str(table.frame[roles.time].iloc[order[twice[0]]]).removesuffix(" 00:00:00")
         raise ValueError(
             f"{table.source}, lines {lines[twice[0]]} and {lines[twice[0] + 1]}: one recording has "
-            f"the time {table.frame[roles.time].iloc[order[twice[0]]]} twice. Remove a row, or "
-            "tell the recordings apart with --series"
+            f"the time {moment} twice. Leave one out "
+            "with --skip-lines, or tell the recordings apart with --series"
         )
     if len(steps) and not table.n_dropped and steps.max() >= LONG_STEP * np.median(steps):
         at = within[steps.argmax()]

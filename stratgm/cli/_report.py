@@ -87,7 +87,7 @@ def _chosen_vertices(saved: Saved, asked: list[str] | None) -> list[int]:
         return list(dict.fromkeys(lookup[text.replace(", ", ",")] for text in asked))
     if len(graph) <= MOST_VERTICES:
         return list(range(len(graph)))
-    counts = getattr(saved.estimator, "model_", saved.estimator).counts_
+    counts = saved.counts
     marks = (np.arange(MOST_VERTICES) + 0.5) / MOST_VERTICES * counts.sum()
     return np.unique(np.searchsorted(np.cumsum(counts), marks)).tolist()
 
@@ -107,7 +107,7 @@ def _add_graph(view: View) -> None:
     if len(model.graph_) == 1:
         return
     page.heading("The graph")
-    counts = getattr(model, "model_", model).counts_
+    counts = view.saved.counts
     n_edges = model.graph_.n_edges
     empty = " One with no samples takes its model from its neighbours." * (not counts.all())
     page.paragraph(f"{n_edges:,} edge{'s' * (n_edges != 1)} and {len(counts):,} vertices.{empty}")

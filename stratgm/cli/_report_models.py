@@ -147,7 +147,9 @@ def _coefficients(view: View) -> None:
 def _means(view: View) -> None:
     model = view.model
     unit = {"gaussian": "mean", "poisson": "rate"}.get(model.family, "probability")
-    names = [str(name) for name in getattr(model, "categories_", model.variables_)]
+    names = [str(name) for name in model.variables_]
+    if model.family == "categorical":
+        names = [f"{names[0]} = {category}" for category in model.categories_]
     view.page.heading(f"The {unit}")
     if view.is_partial:
         view.most_varying(model.mean_, names, f"{unit} of", 1 / model.scale_)
@@ -166,6 +168,10 @@ def _forecaster(view: View) -> None:
     page.heading("The forecast for the next row")
     page.paragraph(f"After {model.n_rows_seen_:,} rows the regime is {label_text(model.regime_)}.")
     deviations = np.sqrt(np.diag(model.covariance_))
+    rows = zip(map(str, model.variables_), deviations, strict=True)
+    page.table(["variable", "standard deviation"], list(rows)[:MOST_ROWS])
+    if len(deviations) == 1:
+        return
     ax = one_axes(None, (6.0, 4.8))
     correlations = model.covariance_ / np.outer(deviations, deviations)
     image = ax.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
@@ -173,5 +179,3 @@ def _forecaster(view: View) -> None:
     for axis in (ax.xaxis, ax.yaxis):
         label_ticks(axis, model.variables_, 30)
     page.figure(ax, "The forecast correlations.")
-    rows = zip(map(str, model.variables_), deviations, strict=True)
-    page.table(["variable", "standard deviation"], list(rows)[:MOST_ROWS])

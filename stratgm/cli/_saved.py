@@ -5,6 +5,7 @@ from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console, UsageError
@@ -52,6 +53,13 @@ class Saved:
     def n_variables(self) -> int:
         """With a Granger model's inputs."""
         return len(self.estimator.variables_) + len(getattr(self.estimator, "exog_variables_", ()))
+
+    @property
+    def counts(self) -> np.ndarray:
+        """The samples of each vertex, without the rows that stand for a forecaster's prior."""
+        if not self.kind.is_forecaster:
+            return self.estimator.counts_
+        return self.estimator.model_.counts_ - self.estimator.best_params_["shape"]["prior_rows"]
 
     @property
     def needs_labels(self) -> bool:

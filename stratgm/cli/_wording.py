@@ -23,6 +23,10 @@ _PHRASES = {
     "use StratifiedClassifier": "use 'stratgm fit classifier'",
     "Unknown label type: ": "",
     "the estimator's ": "",
+    " of y has ": " has the target ",
+    "an array of weights, or a name": "a name",
+    "'inf', inf, 2, 1": "inf, 2, 1",
+    "remove them from the graph": "leave them out of --graph",
     "sort the index and remove repeats": "remove repeats",
     ", or build the graph with stratgm.graphs.product": "",
     "remove the line and use summary(correlated_exogenous=True)": "remove the line",
@@ -43,6 +47,8 @@ def reword(text: str, source: str = "the table", lines: Sequence[int] = ()) -> s
     """``lines`` holds the line of ``source`` for each row that the library was given."""
     for old, new in _PHRASES.items():
         text = text.replace(old, new)
+    text = re.sub(r"Eigen\((\d+)\)( needs m of)?", _eigenvectors, text)
+    text = re.sub(r"^bins names the column (.*), but X has", r"bins names \1, but there are", text)
 
     def replace(match: re.Match[str]) -> str:
         if match["keyword"] in _FLAGS:
@@ -65,6 +71,10 @@ def reword(text: str, source: str = "the table", lines: Sequence[int] = ()) -> s
         return match[0]
 
     return _TOKEN.sub(replace, text)
+
+
+def _eigenvectors(match: re.Match[str]) -> str:
+    return "--eigenvectors must be" if match[2] else f"--eigenvectors {match[1]}"
 
 
 def _setting(flag: str, value: str | None) -> str:

@@ -1,0 +1,95 @@
+"""Lags never jump over a dropped row, or from one recording to another."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from commands import VARIABLES, refusal, result
+
+import stratgm
+
+GRANGER = "fit granger data.csv --columns a,b,c --lags 2 --center none --tol 1e-12 -o m.stratgm"
+
+
+def least_squares(data, recording):
+    """The coefficients from the rows whose two predecessors are there, and their number."""
+    X = data[VARIABLES]
+    past = [X.groupby(recording).shift(lag) for lag in (1, 2)]
+    rows = pd.concat([X, *past], axis=1).dropna().to_numpy()
+    coef = np.linalg.lstsq(rows[:, 3:], rows[:, :3])[0]
+    return coef.reshape(2, 3, 3).transpose(0, 2, 1), len(rows)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_a_dropped_row_breaks_its_recording(seed, shuffled, data):
+    gaps = [10, 12, *np.random.default_rng(seed).choice(range(20, 240), 12, replace=False)]
+    data.loc[gaps, "b"] = np.nan
+    (data.sample(frac=1, random_state=seed) if shuffled else data).to_csv("data.csv", index=False)
+    command = f"{GRANGER} --series subject" + " --time day" * shuffled
+    assert "--drop-missing" in refusal(command)
+
+    fitted, model = result(f"{command} --drop-missing"), stratgm.load("m.stratgm")
+    coef, count = least_squares(data, data.subject)
+    assert model.counts_[0] == count
+    np.testing.assert_allclose(model.coef_[0], coef, atol=1e-5)
+    assert fitted["dropped_rows"] > len(gaps)  # the row between 10 and 12 is of no use
+    assert fitted["rows"] + fitted["dropped_rows"] == 240
+    assert result("score m.stratgm data.csv --drop-missing")["rows"] == fitted["rows"]
+
+
+def test_a_gap_breaks_only_its_own_series(data):
+    data["day"] += np.repeat([0, 0.25, 0.5, 0.75], 60)
+    data.loc[30, "a"] = np.nan
+    data.sort_values("day").to_csv("data.csv", index=False)
+    result(f"{GRANGER} --series subject --time day --drop-missing")
+    assert stratgm.load("m.stratgm").counts_[0] == least_squares(data, data.subject)[1]
+
+
+def test_a_row_without_its_series_or_time(data):
+    data.assign(subject=data.subject.mask(data.index == 30)).to_csv("data.csv", index=False)
+    command = f"{GRANGER} --series subject --time day --drop-missing"
+    result(command)
+    assert stratgm.load("m.stratgm").counts_[0] == 4 * 58 - 3
+    data.assign(day=data.day.mask(data.index == 30)).to_csv("data.csv", index=False)
+    assert "line 32, column 'day': the time is missing" in refusal(command)
+
+
+def test_regimes_on_one_clock_are_not_joined_across_spells(data):
+    data = data.assign(day=range(240), site=np.tile(np.repeat(["calm", "wild"], 20), 6))
+    data.sample(frac=1, random_state=0).to_csv("data.csv", index=False)
+    result(f"{GRANGER} --by site --time day")
+    assert stratgm.load("m.stratgm").counts_.tolist() == [6 * 18, 6 * 18]
+    result(f"{GRANGER} --by site --time day --one-series")
+    assert stratgm.load("m.stratgm").counts_.tolist() == [118, 120]
+
+
+def test_strata_side_by_side_share_a_clock(data):
+    data = data.drop(30)
+    data.sort_values("day").to_csv("data.csv", index=False)
+    result(f"{GRANGER} --by subject --time day")
+    assert stratgm.load("m.stratgm").counts_.tolist() == [55, 58, 58, 58]
+
+
+def test_disorder_is_refused_by_line(data):
+    assert "lines 2 and 62: one recording has the time 0 twice" in refusal(
+        f"{GRANGER} --by site --time day"
+    )
+    assert "'s1' is not a number or a date" in refusal(f"{GRANGER} --time subject")
+    data.sort_values("day").to_csv("data.csv", index=False)
+    assert "pass --time if recordings are interleaved" in refusal(f"{GRANGER} --series subject")
+
+
+def test_a_jump_in_time_is_noted(data):
+    data.drop(range(20, 40)).to_csv("data.csv", index=False)
+    (note,) = result(f"{GRANGER} --series subject --time day")["notes"]
+    assert "from line 21 to 22 is 21 usual steps" in note
+
+
+def test_a_forecaster_drops_rows_only_at_the_ends(data):
+    command = "fit forecaster data.csv --columns a,b --bins 2 --warmup 20 --drop-missing"
+    data.loc[0, "a"] = np.nan
+    data.to_csv("data.csv", index=False)
+    assert result(command)["dropped_rows"] == 1
+    data.loc[100, "a"] = np.nan
+    data.to_csv("data.csv", index=False)
+    assert "between lines 101 and 103" in refusal(command)
