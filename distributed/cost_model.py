@@ -102,6 +102,9 @@ def report(name: str, record: dict[str, Any], calls: np.ndarray, gigabits: float
     # Actors that had to share a core say nothing about nodes.
     runs = [r for r in record["runs"] if r["actors"] <= record["machine"]["cpus"]]
     runs = [r for r in runs if r["sharded"] or r.get("threads") == 1]
+    if not any(r["sharded"] for r in runs):
+        print(f"\n{name} has no sharded run with a core for each actor, so there is no projection.")
+        return
     model, bandwidth = Model.of(runs, calls), gigabits * 1e9 / 8
     errors = [
         sum(model.iteration(run, run["actors"], np.inf).values())

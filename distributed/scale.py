@@ -65,7 +65,7 @@ def million(scale: float, data: Path) -> Iterator[Run]:
 
 def dense(scale: float, data: Path) -> Iterator[Run]:
     vertices = max(4, round(200 * scale))
-    size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices}
+    size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices, "consensus": "sharded"}
     yield WARM_UP | {"vertices": 4, "variables": 150}
     yield size | {"name": "one thread", "actors": 0, "threads": 1}
     yield size | {"name": "two threads", "actors": 0, "threads": 2}

@@ -24,6 +24,7 @@ from stratgm.solver._stopping import StoppingRule
 # The error allowed in an inexact prox or linear solve, as a share of the last residual.
 INEXACTNESS = 0.02
 FIRST_ACCURACY = 1e-3
+RESUMED_ACCURACY = 1e-8  # a rough first prox would undo the progress of a saved state
 # With nothing to agree on, a tiny rho makes the first prox the answer.
 BARE_RHO = 1e-9
 
@@ -47,12 +48,18 @@ def begin(workers: Workers, problem: Problem, start: Parcel | None) -> float:
 
 
 def iterate(
-    workers: Workers, problem: Problem, size: float, tol: float, max_iter: int
+    workers: Workers,
+    problem: Problem,
+    size: float,
+    tol: float,
+    max_iter: int,
+    is_resumed: bool = False,
 ) -> Iterator[Iteration]:
     """Run until the gap is small enough. The last iteration always measures its candidate."""
     anderson = Anderson(problem.memory, 1.0 if problem.is_bare else RELAXATION)
     rule, schedule = StoppingRule(tol, size), Schedule()
-    prox_accuracy, solve_accuracy = (0.0 if problem.is_bare else FIRST_ACCURACY), np.inf
+    first_accuracy = RESUMED_ACCURACY if is_resumed else FIRST_ACCURACY
+    prox_accuracy, solve_accuracy = (0.0 if problem.is_bare else first_accuracy), np.inf
 
     for iteration in range(1, max_iter + 1):
         workers.exchange("prox_inputs", "prox", "take_prox_results", prox_accuracy)

@@ -29,9 +29,9 @@ def iterate_safely(
         try:
             saved = checkpoint.load(workers) if checkpoint else None
             size = begin(workers, problem, saved or start)
-            workers.rewind()
-            previous = np.inf
-            for step in iterate(workers, problem, size, tol, max(1, max_iter - done)):
+            is_resumed = workers.rewind() or saved is not None
+            previous, left = np.inf, max(1, max_iter - done)
+            for step in iterate(workers, problem, size, tol, left, is_resumed):
                 done += 1
                 report(step)
                 # A rise may be an accelerated step that is about to be undone.
