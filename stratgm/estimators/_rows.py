@@ -13,6 +13,7 @@ from stratgm.graphs import Graph
 from stratgm.graphs._labels import factorize, split_columns
 
 BATCH_ENTRIES = 2**17
+LONGEST_STEP = 1.5  # times the shortest, in an evenly spaced recording; months differ in length
 
 
 @dataclass
@@ -113,9 +114,31 @@ def _into_recordings(rows: Rows, graph: Graph, series: Any, time: Any) -> Rows:
     if time is not None:
         order = _time_order(codes, labels, np.asarray(time))
         rows, codes = replace(rows.take(order), position=order), codes[order]
+        if series is None and graph.n_vertices > 1:
+            _refuse_spells(codes, labels, np.asarray(time)[order])
     is_first = np.r_[True, codes[1:] != codes[:-1]]
     names = [labels[code] for code in codes[is_first]]
     return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
+
+
+def _refuse_spells(codes: Array, labels: Any, time: Array) -> None:
+    """A gap in a stratum's times may be time spent in another stratum, which lags must not skip."""
+    within = np.flatnonzero(codes[1:] == codes[:-1])
+    if not len(within):
+        return
+    position = time
+    if time.dtype == object:  # dates, periods, or times with a zone
+        position = np.array([_elapsed(moment, time[0]) for moment in time])
+    steps, owner = (position[within + 1] - position[within]).astype(float), codes[within]
+    least = np.full(codes.max() + 1, np.inf)
+    np.minimum.at(least, owner, steps)
+    if len(gaps := within[steps > LONGEST_STEP * least[owner]]):
+        raise ValueError(
+            f"the rows of {labels[codes[gaps[0]]]!r} jump in time from {time[gaps[0]]} to "
+            f"{time[gaps[0] + 1]}, so they may be separate recordings. Say what they are in series: "
+            "a label per recording, a constant for one recording whose stratum changes, or the "
+            "strata themselves if such gaps do not matter"
+        )
 
 
 def _time_order(codes: Array, labels: Any, time: Array) -> Array:
@@ -133,3 +156,10 @@ def _time_order(codes: Array, labels: Any, time: Array) -> Array:
             f"and {second}; give separate recordings separate labels in series"
         )
     return order
+
+
+def _elapsed(moment: Any, origin: Any) -> float:
+    if hasattr(moment, "ordinal"):  # a pandas period
+        return float(moment.ordinal)
+    span = moment - origin
+    return span.total_seconds() if hasattr(span, "total_seconds") else float(span)

@@ -49,7 +49,8 @@ def text(value: Any) -> str:
 def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:
     """Put labels at the positions 0, 1, ..., leaving some out if there are many."""
     step = math.ceil(len(labels) / most)
-    step = next((nice for nice in (1, 2, 5, 10, 20, 25, 50, 100) if nice >= step), step)
+    decade = 10 ** (len(str(step)) - 1)
+    step = next(nice * decade for nice in (1, 2, 5, 10) if nice * decade >= step)
     positions = range(0, len(labels), step)
     names = [text(labels[k]) for k in positions]
     crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > 55

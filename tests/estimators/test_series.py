@@ -111,3 +111,21 @@ def test_a_fit_at_alpha_max_is_empty(make, coupling):
     top = model.alpha_max(X, strata=STRATA)
     assert not model.set_params(alpha=top).fit(X, strata=STRATA).topology().any()
     assert model.set_params(alpha=0.99 * top).fit(X, strata=STRATA).topology().any()
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.arange(240),
+        pd.date_range("2000", periods=240, freq="MS"),
+        pd.date_range("2000", periods=240, freq="h", tz="Europe/Oslo"),
+        pd.period_range("2000", periods=240, freq="Q"),
+    ],
+)
+def test_lags_do_not_skip_the_time_spent_in_another_stratum(time):
+    X, model = np.random.default_rng(0).normal(size=(240, 2)), StratifiedGranger()
+    assert model.fit(X, strata=np.arange(240) // 120, time=time).counts_.sum() == 238
+    spells = np.arange(240) // 60
+    with pytest.raises(ValueError, match=r"rows of 0 jump in time.*series"):
+        model.fit(X, strata=spells % 2, time=time)
+    assert model.fit(X, strata=spells % 2, time=time, series=spells).counts_.sum() == 236
