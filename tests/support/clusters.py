@@ -5,8 +5,8 @@ import time
 
 import psutil
 
-from stratgm._progress import Progress
 from stratgm.distributed._crew import Crew
+from stratgm.solver._solution import Record
 
 
 def wait_until(condition, seconds=600):
@@ -53,16 +53,17 @@ def kill_node_of(cluster, pid):
 
 def during_fit(monkeypatch, actions):
     """Call ``actions[i](crew)`` after iteration i. Returns the list of the crews that are made."""
-    crews, start, iterations = [], Crew.__init__, iter(range(1, 10**9))
+    crews, start, add = [], Crew.__init__, Record.add
 
     def init(crew, *args):
         start(crew, *args)
         crews.append(crew)
 
-    def update(*_):
-        if action := actions.pop(next(iterations), None):
+    def add_and_act(record, step):
+        add(record, step)
+        if action := actions.pop(len(record.steps), None):
             action(crews[-1])
 
     monkeypatch.setattr(Crew, "__init__", init)
-    monkeypatch.setattr(Progress, "update", update)
+    monkeypatch.setattr(Record, "add", add_and_act)
     return crews
