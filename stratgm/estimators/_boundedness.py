@@ -49,7 +49,7 @@ def check_bounded(
         if len(members) == len(ties):
             return "the data"
         noun = "vertex" if len(members) == 1 else "the coupled vertices"
-        return f"the data of {noun} {listing((labels[k] for k in members), len(members))}"
+        return f"the data of {noun} {listing((labels[k] for k in members.tolist()), len(members))}"
 
     ties = coupling.ties(diagonal=True)
     variances = grouped_sums(covariances[:, :n], ties, ties.max() + 1, counts)

@@ -173,7 +173,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     def _set_parameters(self, theta: Array, loss: GaussianLoss, summary: Summary) -> None:
         packing, scale = loss.packing, summary.scaling.scale
         self._warn_of_singular_vertices(theta, loss)
-        self._axes = loss.axes if self.warm_start else None
+        self._axes: Any = loss.axes if self.warm_start else None
         if loss.axes is not None:
             theta = rotate(theta, packing, loss.axes.conj().T)
             # Rotating may round a nearly singular matrix out of the cone.

@@ -146,7 +146,8 @@ def _stack(
     """A dict from label to a matrix, or to a list of matrices that are separate recordings."""
     if "strata" in per_row:
         raise ValueError("X is a dict from label to data, so strata must not be given")
-    tables, labels, recordings = [], [], []
+    tables, recordings = [], []
+    labels: list[Any] = []
     for label, value in parts.items():
         several = isinstance(value, list | tuple | np.ndarray) and len(value) > 0
         several = several and len(getattr(value[0], "shape", None) or np.shape(value[0])) == 2

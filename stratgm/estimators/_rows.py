@@ -135,7 +135,7 @@ def _refuse_spells(codes: Array, labels: Any, time: Array) -> None:
     if len(gaps := within[steps > LONGEST_STEP * least[owner]]):
         raise ValueError(
             f"the rows of {labels[codes[gaps[0]]]!r} jump in time from {time[gaps[0]]} to "
-            f"{time[gaps[0] + 1]}, so they may be separate recordings. Say what they are in series: "
+            f"{time[gaps[0] + 1]}, so they may be separate recordings. Say which in series: "
             "a label per recording, a constant for one recording whose stratum changes, or the "
             "strata themselves if such gaps do not matter"
         )

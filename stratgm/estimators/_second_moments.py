@@ -122,7 +122,8 @@ def _read_matrices(covariances: Any) -> tuple[list[Any] | None, Array, list[Any]
         items = [covariances]
     else:
         items = list(covariances)
-    names, matrices = None, []
+    names = None
+    matrices: list[Array] = []
     for label, item in zip(labels or range(len(items)), items, strict=True):
         frame = as_frame(item)
         matrix = np.asarray(item if frame is None else frame.to_numpy())
@@ -167,7 +168,7 @@ def _completed(matrices: Array, labels: list[Any], used: Array) -> Array:
         matrices = np.where(missing & ~np.isnan(mirrored), mirrored, matrices)
     matrices = np.where(np.isnan(matrices), matrices.conj().transpose(0, 2, 1), matrices)
 
-    def refuse(bad: Array, fault: str) -> None:
+    def refuse(bad: Any, fault: str) -> None:
         if bad.any():
             raise ValueError(f"covariances[{labels[bad.argmax()]!r}] {fault}")
 

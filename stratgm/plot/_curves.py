@@ -86,7 +86,7 @@ def tuning(tuned: Any, params: Any = None, *, ax: Any = None) -> Any:
         ax.plot(coordinates[0][order], scores[order], "o-", color=BLUE)
         ax.set_ylabel(title)
     else:
-        _surface(ax, *coordinates, scores, title, is_likelihood)
+        _surface(ax, coordinates[0], coordinates[1], scores, title, is_likelihood)
     ax.plot(*(c[0] for c in coordinates), "*", color=ORANGE, markersize=16, markeredgecolor="white")
     return ax
 

@@ -190,11 +190,18 @@ def _draw_links(ax: Any, links: list[dict[str, Any]], directed: bool) -> None:
 
     links = sorted(links, key=lambda link: link["color"] == ORANGE)
     if directed and len(links) <= MOST_ARROWS:
-        shape = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "mutation_scale": 11}
+        shape: dict[str, Any] = {
+            "arrowstyle": "-|>",
+            "connectionstyle": "arc3,rad=0.12",
+            "mutation_scale": 11,
+        }
         for link in links:
-            ax.add_patch(FancyArrowPatch(*link.pop("ends"), shrinkA=5, shrinkB=5, **shape, **link))
+            start, end = link.pop("ends")
+            ax.add_patch(FancyArrowPatch(start, end, shrinkA=5, shrinkB=5, **shape, **link))
     elif links:
-        styles = {key: [link[key] for link in links] for key in ("color", "linewidth", "linestyle")}
+        styles: dict[str, Any] = {
+            key: [link[key] for link in links] for key in ("color", "linewidth", "linestyle")
+        }
         ax.add_collection(LineCollection([link["ends"] for link in links], **styles))
 
 

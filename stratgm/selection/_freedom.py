@@ -41,7 +41,7 @@ def degrees_of_freedom(theta: Array, problem: Problem, structure: Structure) -> 
     hessian = _hessian(problem, theta, typical)
     ridge = ridge + FLAT * typical.mean() * layout._column_metric
     if isinstance(smooth, EigenCoupling):
-        span = _Span(smooth.basis, (structure.groups >= 0).any(axis=0))
+        span = _Span(smooth.basis, structure.groups.max(axis=0) >= 0)
         if span.size > EXACT_UP_TO:
             return _estimate(hessian, laplacian, ridge, span, lambda z: z)
         directions = [span.scatter(unit) for unit in np.eye(span.size)]

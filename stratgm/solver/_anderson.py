@@ -76,7 +76,7 @@ class Anderson:
             self.restart()
             return None, slot, self.relaxation
         self.least = min(self.least, products.residual)
-        gamma = np.zeros(n)
+        gamma: Array = np.zeros(n)
         if n:
             self.gram[slot, :n] = self.gram[:n, slot] = products.values[n : 2 * n]
             self.lengths[slot] = products.values[-1]

@@ -156,9 +156,8 @@ class ColumnBlock:
         for copy in self.copies:
             movements.append((yield copy.movement()))
         splits = [copy.split for copy in self.copies]
-        rhos, change = [], 0.0
-        if self.is_anchored:
-            rhos, change = _rho.balanced(splits, movements, self.center.uniform)
+        rhos, change = _rho.balanced(splits, movements, self.center.uniform)
+        change *= self.is_anchored  # the first review only marks where the copies are
         self.is_anchored = True
         if change:
             for copy, rho in zip(self.copies, rhos, strict=True):

@@ -121,7 +121,7 @@ def check_determined(coupling: Coupling, counts: Array) -> None:
         ties = coupling.ties(diagonal)
         lost = np.flatnonzero(np.bincount(ties, weights=counts)[ties] == 0)
         if len(lost):
-            labels = listing((coupling.graph.labels[k] for k in lost), len(lost))
+            labels = listing((coupling.graph.labels[k] for k in lost.tolist()), len(lost))
             raise ValueError(f"the vertices {labels} have no data and {reason}")
 
 
