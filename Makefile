@@ -5,11 +5,13 @@ BIN := $(VENV)/bin
 
 .PHONY: demo test lint clean
 
+# The demo's Ray cluster is the library's private one: on loopback, with a scratch home.
 demo: $(VENV)/.has-examples
-	$(BIN)/python examples/market_risk.py
+	RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 RAY_ADDRESS= \
+		$(BIN)/python examples/market_risk.py
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -2,48 +2,9 @@
 
 from importlib.metadata import version as _version
 
-from stratgm import datasets, distributed, graphs, losses, metrics, penalties, plot, selection
-from stratgm.estimators._ar import StratifiedAR
-from stratgm.estimators._classifier import StratifiedClassifier
-from stratgm.estimators._covariance import StratifiedCovariance
-from stratgm.estimators._distribution import StratifiedDistribution
-from stratgm.estimators._granger import StratifiedGranger
-from stratgm.estimators._regressor import StratifiedRegressor
-from stratgm.estimators._sem import IdentificationWarning, StratifiedSEM
-from stratgm.estimators._spectral import StratifiedSpectral
-from stratgm.forecasting._forecaster import CovarianceForecaster
-from stratgm.forecasting._walk_forward import WalkForwardResult, walk_forward
-from stratgm.selection._tuned import Tuned
-from stratgm.solver._solution import Solution
-from stratgm.solver._solve import solve
-from stratgm.storage._model_file import load, save
+from lazy_loader import attach_stub as _attach_stub
 
+# The names are in __init__.pyi. Each is imported on first use, so that a Ray actor or the command
+# line does not wait for scikit-learn and pandas before it needs them.
+__getattr__, __dir__, __all__ = _attach_stub(__name__, __file__)
 __version__ = _version("stratgm")
-
-__all__ = [
-    "CovarianceForecaster",
-    "IdentificationWarning",
-    "Solution",
-    "StratifiedAR",
-    "StratifiedClassifier",
-    "StratifiedCovariance",
-    "StratifiedDistribution",
-    "StratifiedGranger",
-    "StratifiedRegressor",
-    "StratifiedSEM",
-    "StratifiedSpectral",
-    "Tuned",
-    "WalkForwardResult",
-    "datasets",
-    "distributed",
-    "graphs",
-    "load",
-    "losses",
-    "metrics",
-    "penalties",
-    "plot",
-    "save",
-    "selection",
-    "solve",
-    "walk_forward",
-]

@@ -66,5 +66,5 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_importing_loads_neither_ray_nor_matplotlib():
-    code = "import stratgm, sys; assert not {'ray', 'matplotlib'} & set(sys.modules)"
+    code = "from stratgm import *; import sys; assert not {'ray', 'matplotlib'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -44,7 +44,7 @@ def problems(sectors_csv: Path | None = None) -> dict[str, Problem]:
         "fused-500": _joint(3, 500, "fused", rho=1, seconds=12),
         "group-500": _joint(3, 500, "group", rho=1, seconds=12),
         "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=2),
-        "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=4), first_fit=True),
+        "time-fused": replace(_time_varying("fused", "fused", 3.0, rho=8), first_fit=True),
         "lasso-200-sparse": _single(200, "sparse", rho=1, seconds=2),
         "lasso-200-dense": replace(_single(200, "dense", rho=0.5, seconds=2), first_fit=True),
         "lasso-1000-sparse": _single(1000, "sparse", rho=1, seconds=10),
@@ -85,7 +85,7 @@ def _sectors(path: Path | None, vix: float, volume: float, trace: float, rho: fl
 
 def _radar() -> Case:
     problem = data.radar()
-    return problem.case(plain_admm(problem, rho=2, seconds=50))
+    return problem.case(plain_admm(problem, rho=4, seconds=50))
 
 
 def _joint(n_classes: int, n: int, coupling: str, rho: float, seconds: float) -> Problem:

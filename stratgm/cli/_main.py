@@ -7,9 +7,10 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from stratgm.cli._console import Console, UsageError
-from stratgm.cli._parser import build_parser
+if TYPE_CHECKING:
+    from stratgm.cli._console import Console
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
@@ -19,6 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal lacks
+    try:  # the libraries take a second or two to load, which is time enough for Ctrl-C
+        from stratgm.cli._console import Console
+    except KeyboardInterrupt:
+        print("stratgm: error: interrupted", file=sys.stderr)
+        return INTERRUPTED
     # Read before parsing, since they also decide how a parsing error is shown.
     console = Console(as_json="--json" in argv, quiet="--quiet" in argv)
     try:
@@ -36,8 +42,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _run(argv: list[str], console: Console) -> int:
+def _run(argv: list[str], console: "Console") -> int:
+    from stratgm.cli._console import UsageError
+
     try:
+        from stratgm.cli._parser import build_parser
+
         args = build_parser().parse_args(argv)
         # Standard output is for the result alone, whatever a dependency prints.
         with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):

@@ -11,7 +11,6 @@ from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 from stratgm.distributed._backend import WorkersLost
 from stratgm.distributed._failures import fetch
 from stratgm.distributed._host import Host
-from stratgm.distributed._quick_start import actor_class
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._resources import (
     capacity,
@@ -42,8 +41,7 @@ class Crew:
         self.places: list[tuple[str, int]] = []  # each host's node and process
         self.group: Any = None
         self.losses = 0
-        actor = actor_class(name for name in vars(Host) if not name.startswith("_"))
-        self._class: Any = ray.remote(max_restarts=0, **remote_options(backend))(actor)
+        self._class: Any = ray.remote(max_restarts=0, **remote_options(backend))(Host)
 
     def start(self) -> None:
         """Only the first start insists on the number of workers that the user asked for."""

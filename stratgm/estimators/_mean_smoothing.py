@@ -18,6 +18,7 @@ from stratgm.graphs._systems import LaplacianSystems
 EXACT_TRACE_UP_TO = 64  # vertices; the degrees of freedom of more come from random probes
 PROBE_ENTRIES = 4096  # a probe's relative error falls with the number of its entries
 STEP = np.sqrt(10.0)
+COARSE_FROM = 20_000  # vertices, where solves are dear and the error is flat around its least
 PATIENCE = 0.05  # the search ends once the log error has risen this far above its least
 ACCURACY = 1e-3
 
@@ -60,7 +61,7 @@ def smooth_means(graph: Graph, counts: Array, means: Array, squares: Array) -> A
             least, best = found, solution[:, :width].copy().view(means.dtype) * unit
         elif found > least + PATIENCE and freedom > 0.1 * np.count_nonzero(counts):
             break
-        strength /= STEP
+        strength /= STEP if n_vertices < COARSE_FROM else STEP**2
     return best
 
 

@@ -1,34 +1,6 @@
 """Regularization graphs: which strata are neighbours, and how strongly."""
 
-from stratgm.graphs._binner import Binner
-from stratgm.graphs._builders import (
-    complete,
-    cycle,
-    from_edges,
-    grid,
-    nearest_neighbors,
-    path,
-    product,
-    star,
-    tree,
-)
-from stratgm.graphs._convert import as_graph
-from stratgm.graphs._files import load, read_edges
-from stratgm.graphs._graph import Graph
+from lazy_loader import attach_stub as _attach_stub
 
-__all__ = [
-    "Binner",
-    "Graph",
-    "as_graph",
-    "complete",
-    "cycle",
-    "from_edges",
-    "grid",
-    "load",
-    "nearest_neighbors",
-    "path",
-    "product",
-    "read_edges",
-    "star",
-    "tree",
-]
+# The names are in __init__.pyi, and each is imported on first use.
+__getattr__, __dir__, __all__ = _attach_stub(__name__, __file__)

@@ -1,13 +1,6 @@
 """Vertex types: the interface for writing your own."""
 
-from stratgm.losses._base import Loss
-from stratgm.losses._check import check_loss
-from stratgm.losses._layout import Layout
-from stratgm.losses._regression import linear_loss
+from lazy_loader import attach_stub as _attach_stub
 
-__all__ = [
-    "Layout",
-    "Loss",
-    "check_loss",
-    "linear_loss",
-]
+# The names are in __init__.pyi, and each is imported on first use.
+__getattr__, __dir__, __all__ = _attach_stub(__name__, __file__)

@@ -1,24 +1,6 @@
 """Local penalties for `stratgm.solve`, and the eigen-stratified coupling."""
 
-from stratgm.penalties._base import Penalty
-from stratgm.penalties._check import check_penalty
-from stratgm.penalties._constraints import Box, NonNegative, Simplex
-from stratgm.penalties._eigen import Eigen
-from stratgm.penalties._norms import L1, L2, ElasticNet, NegativeLog, Quadratic, Ridge
-from stratgm.penalties._separable import LinkNorm
+from lazy_loader import attach_stub as _attach_stub
 
-__all__ = [
-    "L1",
-    "L2",
-    "Box",
-    "Eigen",
-    "ElasticNet",
-    "LinkNorm",
-    "NegativeLog",
-    "NonNegative",
-    "Penalty",
-    "Quadratic",
-    "Ridge",
-    "Simplex",
-    "check_penalty",
-]
+# The names are in __init__.pyi, and each is imported on first use.
+__getattr__, __dir__, __all__ = _attach_stub(__name__, __file__)

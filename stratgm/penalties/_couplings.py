@@ -43,6 +43,10 @@ class Coupling(ABC):
         """A Laplacian system in the center, which leaves the link norms to a split."""
         ones = np.ones(self.graph.n_vertices)
         splits: list[Split] = [LinkSplit(layout, ones, terms.thresholds)] if terms.sparse else []
+        if splits and not isinstance(edges, FusedSplit):
+            # The result takes its zeros from this copy, one vertex at a time, and the edges make
+            # every wrong zero dear. Fused clusters vote on theirs.
+            splits[0].lean = 4.0
         center = GraphCenter(self.graph, layout, terms, smooth=edges is None)
         return splits + ([] if edges is None else [edges]), center
 

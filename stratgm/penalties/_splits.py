@@ -27,6 +27,8 @@ class Split:
     """A copy of the parameter. Used as it is for the terms whose prox the vertex step takes."""
 
     edges: Array | None = None
+    lean = 1.0
+    """How far above the balance of primal and dual movement rho should settle."""
 
     def __init__(self, n_rows: int, scale: Array) -> None:
         self.scale = scale
@@ -63,6 +65,10 @@ class LinkSplit(Split):
         self.layout, self.row_weights, self.thresholds = layout, row_weights, thresholds
         ties = layout.metric * np.where(thresholds > 0, 1.0, LOOSE_TIE)
         super().__init__(len(row_weights), layout._per_column(ties) * layout.entry_metric)
+
+    def first_rho(self, vertex_rho: Array) -> Array:
+        """Unlike the loss, the penalty is as strong at an empty vertex as elsewhere."""
+        return np.maximum(vertex_rho, vertex_rho.mean())
 
     def prox(self, v: Array) -> Collective[Array]:
         yield from ()

@@ -201,13 +201,9 @@ def test_map(place, request):
 
 
 def test_an_actor_starts_without_the_heavy_imports_and_can_still_have_them():
-    from ray import cloudpickle
-
-    from stratgm.distributed._quick_start import actor_class
-
     code = """if True:
-        import pickle, sys
-        assert pickle.load(sys.stdin.buffer)(1).copy(5) == 5
+        import sys
+        import stratgm.distributed._host
         import stratgm.losses._gaussian, stratgm.solver._vertex_block, own_models
         assert not {"sklearn", "pandas"} & set(sys.modules)
         import stratgm.solver._column_block
@@ -215,5 +211,4 @@ def test_an_actor_starts_without_the_heavy_imports_and_can_still_have_them():
         assert stratgm.__version__ and all(getattr(stratgm, name) for name in stratgm.__all__)
     """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    sent = cloudpickle.dumps(actor_class(["copy"]))
-    assert subprocess.run([sys.executable, "-c", code], input=sent, env=environment).returncode == 0
+    assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0

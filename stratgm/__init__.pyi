@@ -1,0 +1,45 @@
+from . import datasets, distributed, graphs, losses, metrics, penalties, plot, selection
+from .estimators._ar import StratifiedAR
+from .estimators._classifier import StratifiedClassifier
+from .estimators._covariance import StratifiedCovariance
+from .estimators._distribution import StratifiedDistribution
+from .estimators._granger import StratifiedGranger
+from .estimators._regressor import StratifiedRegressor
+from .estimators._sem import IdentificationWarning, StratifiedSEM
+from .estimators._spectral import StratifiedSpectral
+from .forecasting._forecaster import CovarianceForecaster
+from .forecasting._walk_forward import WalkForwardResult, walk_forward
+from .selection._tuned import Tuned
+from .solver._solution import Solution
+from .solver._solve import solve
+from .storage._model_file import load, save
+
+__version__: str
+
+__all__ = [
+    "CovarianceForecaster",
+    "IdentificationWarning",
+    "Solution",
+    "StratifiedAR",
+    "StratifiedClassifier",
+    "StratifiedCovariance",
+    "StratifiedDistribution",
+    "StratifiedGranger",
+    "StratifiedRegressor",
+    "StratifiedSEM",
+    "StratifiedSpectral",
+    "Tuned",
+    "WalkForwardResult",
+    "datasets",
+    "distributed",
+    "graphs",
+    "load",
+    "losses",
+    "metrics",
+    "penalties",
+    "plot",
+    "save",
+    "selection",
+    "solve",
+    "walk_forward",
+]
