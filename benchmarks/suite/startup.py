@@ -12,7 +12,7 @@ from suite.isolation import Record
 _IMPORT = """
 import json, sys, time
 start = time.perf_counter()
-import stratgm
+from stratgm import *  # the names are imported on first use
 seconds = time.perf_counter() - start
 print(json.dumps({"seconds": seconds, "loads": sorted({"ray", "matplotlib"} & set(sys.modules))}))
 """

@@ -39,7 +39,7 @@ def check_loss(loss: Loss, *, scale: Any = 1.0, random_state: Any = 0) -> None:
     ...         return 2 * (theta - self.means)
     >>> check_loss(Mean(np.eye(3)))
     """
-    _check_structure(loss)
+    check_structure(loss)
     probe = _Probe(loss, scale, np.random.default_rng(random_state))
     check_convex(probe.name, probe.value, probe.points, probe.counted)
     if defines(loss, "gradient"):
@@ -51,7 +51,7 @@ def check_loss(loss: Loss, *, scale: Any = 1.0, random_state: Any = 0) -> None:
         probe.check_blocks()
 
 
-def _check_structure(loss: Loss) -> None:
+def check_structure(loss: Loss) -> None:
     if not isinstance(loss, Loss):
         raise ValueError(f"loss must be an instance of stratgm.losses.Loss, not {loss!r}")
     name = type(loss).__name__

@@ -13,7 +13,8 @@ from stratgm._typing import Array
 from stratgm.distributed._backend import Backend, Parcel
 from stratgm.distributed._choose import as_backend
 from stratgm.graphs import as_graph
-from stratgm.losses._base import Loss, defines
+from stratgm.losses._base import Loss
+from stratgm.losses._check import check_structure
 from stratgm.penalties._base import Penalty
 from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import SeparablePenalty
@@ -73,7 +74,10 @@ def solve(
     Solution
     """
     graph = as_graph(graph)
-    _check_loss(loss, graph.n_vertices)
+    check_structure(loss)
+    if len(loss.counts) != len(graph):
+        name = type(loss).__name__
+        raise ValueError(f"{name} has {len(loss.counts)} vertices but the graph has {len(graph)}")
     row_penalties, link_terms = sort_penalties(penalties, loss)
     problem = Problem(
         loss,
@@ -123,20 +127,6 @@ def check_determined(coupling: Coupling, counts: Array) -> None:
         if len(lost):
             labels = listing((coupling.graph.labels[k] for k in lost.tolist()), len(lost))
             raise ValueError(f"the vertices {labels} have no data and {reason}")
-
-
-def _check_loss(loss: Loss, n_vertices: int) -> None:
-    if not isinstance(loss, Loss):
-        raise ValueError(f"loss must be an instance of stratgm.losses.Loss, not {loss!r}")
-    name = type(loss).__name__
-    if not hasattr(loss, "layout"):
-        raise ValueError(f"{name}.__init__ must call super().__init__(counts, layout)")
-    if not defines(loss, "prox") and not defines(loss, "gradient"):
-        raise ValueError(f"{name} must define prox or gradient")
-    if not loss.per_vertex and not defines(loss, "take"):
-        raise ValueError(f"{name}.per_vertex must name the attributes with one entry per vertex")
-    if len(loss.counts) != n_vertices:
-        raise ValueError(f"{name} has {len(loss.counts)} vertices but the graph has {n_vertices}")
 
 
 def _as_parcel(start: Solution | Array | None, shape: tuple[int, int]) -> Parcel | None:
