@@ -59,10 +59,12 @@ def test_parquet_streams_on_the_local_backend(name, graph, tmp_path):
     assert_same_fit(model, written(frame, tmp_path), frame, named)
 
 
-def test_every_vertex_type_on_a_cluster(ray_cluster, tmp_path, subtests):
+def test_every_kind_of_statistic_on_a_cluster(ray_cluster, tmp_path, subtests):
+    """Every model reads files in the test above, and runs on a cluster in test_same_answer."""
     import ray.data
 
-    for number, name in enumerate(zoo.MODELS):
+    kinds = ["covariance", "granger", "spectral", "softmax", "squared", "distribution"]
+    for number, name in enumerate(kinds):
         with subtests.test(name):
             model, frame, named = shuffled_frame(name, graph=None, backend=RayBackend(n_workers=2))
             (folder := tmp_path / name).mkdir()
