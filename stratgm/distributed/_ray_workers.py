@@ -18,7 +18,7 @@ from stratgm.distributed._sharded import Sharded
 WORK_PER_ACTOR = 1e7
 # With this many numbers in the state of the iteration, sharding the consensus step gains more
 # than its extra calls cost. `distributed/scale.py crossover` measures it.
-SHARD_FROM = 500_000
+SHARD_FROM = 3_000_000
 
 
 @contextmanager
