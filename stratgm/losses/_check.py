@@ -63,7 +63,7 @@ def check_structure(loss: Loss) -> None:
         raise ValueError(f"{name}.per_vertex must be a tuple: write ({loss.per_vertex!r},)")
     if not loss.per_vertex and not defines(loss, "take"):
         raise ValueError(f"{name}.per_vertex is empty; {_advice(loss)}")
-    for attribute in loss.per_vertex:
+    for attribute in () if defines(loss, "take") else loss.per_vertex:
         if not hasattr(loss, attribute):
             raise ValueError(f"{name}.per_vertex names {attribute!r}, which is no attribute")
         if _length(getattr(loss, attribute)) != len(loss.counts):
