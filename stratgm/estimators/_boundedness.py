@@ -1,11 +1,12 @@
 """Whether a log-det problem has a finite optimum."""
 
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm.kernels._groups import grouped_sums
 from stratgm.kernels._logdet import log_det
@@ -72,6 +73,24 @@ def check_bounded(
             f"the problem has no finite optimum: {vertices(ties, group)} has a singular covariance "
             f"({counts[ties == group].sum():g} rows of {n} columns; too few rows, or columns that "
             f"depend on each other). Set {remedies[1]}."
+        )
+
+
+def vanishing(tol: float) -> float:
+    """About how far from 0 the solver leaves an eigenvalue that should be 0, relative to others."""
+    return min(tol**0.5, 1e-3)
+
+
+def warn_of_singular_vertices(
+    labels: Sequence[Any], singular: Array, option: str, parameter: str, result: str
+) -> None:
+    """Warn if there are empty vertices, ``singular``, whose optimum is on the edge of the cone."""
+    if len(singular):
+        names = listing((labels[k] for k in singular.tolist()), len(singular))
+        warn(
+            f"the vertices {names} have no data, and {option} drives their {parameter} to a "
+            f"singular matrix, so their {result} is meaningless. Lower it, or raise strength.",
+            RuntimeWarning,
         )
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import listing, non_negative, warn, whole_number
+from stratgm._checks import non_negative, whole_number
 from stratgm._typing import Array
 from stratgm.estimators._base import Summary, estimator_class
-from stratgm.estimators._boundedness import check_bounded
+from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
 from stratgm.estimators._conditional import condition
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._masks import zeros_mask
@@ -187,21 +187,12 @@ class StratifiedCovariance(SecondMomentEstimator):
         empty = np.flatnonzero(self.counts_ == 0)
         if not len(empty) or not (self.trace or self.alpha):
             return
-        # The solver's error leaves an eigenvalue that should be 0 about this far from it.
         n = loss.packing.n
         shifted = theta[empty] * loss.balance
-        shifted[:, :n] -= (
-            min(np.sqrt(self.tol), 1e-3) * (loss.first_guess * loss.balance)[:n].min() / n
-        )
+        shifted[:, :n] -= vanishing(self.tol) * (loss.first_guess * loss.balance)[:n].min() / n
         singular = empty[~np.isfinite(log_det(loss.packing, shifted))]
-        if len(singular):
-            labels = listing((self.vertices_[k] for k in singular), len(singular))
-            warn(
-                f"the vertices {labels} have no data, and {'trace' if self.trace else 'alpha'} "
-                "drives their precision to a singular matrix, so their covariance is meaningless. "
-                "Lower it, or raise strength.",
-                RuntimeWarning,
-            )
+        option = "trace" if self.trace else "alpha"
+        warn_of_singular_vertices(self.vertices_, singular, option, "precision", "covariance")
 
     def _distances(self, rows: Rows) -> Array:
         if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.precision_):

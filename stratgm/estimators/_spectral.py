@@ -1,19 +1,18 @@
 """Stratified graphical models of time series, from nonparametric spectra."""
 
 import copy
-import warnings
 from dataclasses import KW_ONLY, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import listing, one_of, positive, whole_number
+from stratgm._checks import one_of, positive, whole_number
 from stratgm._typing import Array
 from stratgm.estimators import _periodograms
 from stratgm.estimators._alpha_max import AlphaMaxEstimator
 from stratgm.estimators._base import Summary, estimator_class
-from stratgm.estimators._boundedness import check_bounded
+from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._frequency import FrequencyMethods, coherence, select_band
 from stratgm.estimators._masks import zeros_mask
@@ -271,16 +270,8 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
         empty = np.flatnonzero(self.counts_ == 0)
         both = np.vstack([loss.first_guess, theta[empty]]) * loss.balance
         least = np.linalg.eigvalsh(loss.packing.unpack(both))[:, :, 0]
-        # The solver's error leaves an eigenvalue that should be 0 about this far from it.
-        singular = empty[(least[1:] < min(np.sqrt(self.tol), 1e-3) * least[0]).any(axis=1)]
-        if len(singular):
-            labels = listing((self.vertices_[k] for k in singular.tolist()), len(singular))
-            warnings.warn(
-                f"the vertices {labels} have no data, and alpha drives their inverse spectrum to "
-                "a singular matrix, so their spectrum is meaningless. Lower it, or raise strength.",
-                RuntimeWarning,
-                stacklevel=6,
-            )
+        singular = empty[(least[1:] < vanishing(self.tol) * least[0]).any(axis=1)]
+        warn_of_singular_vertices(self.vertices_, singular, "alpha", "inverse spectrum", "spectrum")
 
     def _inverse_spectrum(self, n_freqs: int | None) -> tuple[Array, Array]:
         fitted = self.precision_.shape[1]

@@ -7,14 +7,12 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.kernels._jit import read_only
 from stratgm.kernels._lapack import extreme_eigenvalues
-from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det
+from stratgm.kernels._logdet import LogDetProx, inverse, log_det
 from stratgm.kernels._mixing import balanced_step
 from stratgm.kernels._packing import Packing
 from stratgm.losses._base import Loss
 from stratgm.losses._layout import Layout, balancing_factors, compact
-
-# What `repair` leaves as the least eigenvalue, relative to the mean one.
-EIGENVALUE_FLOOR = 1e-13
+from stratgm.losses._precision import diagonal_lift, kept_share
 
 
 class GaussianLoss(Loss):
@@ -101,12 +99,9 @@ class GaussianLoss(Loss):
         if not len(bad):
             return theta
         n = self.packing.n
-        balanced = theta[bad] * self.balance
-        size = np.abs(balanced).max(axis=1)
-        size = np.maximum(size, 1e-3 * (self.first_guess * self.balance)[:n].min())
-        lift = EIGENVALUE_FLOOR * n * size - np.minimum(least_eigenvalue(self.packing, balanced), 0)
+        least_size = 1e-3 * (self.first_guess * self.balance)[:n].min()
         theta = theta.copy()
-        theta[bad, :n] += lift[:, None] / self.balance[:n]
+        theta[bad, :n] += diagonal_lift(self.packing, theta[bad], self.balance, least_size)
         return theta
 
     def work(self) -> Array:
@@ -125,7 +120,7 @@ def pooled_guess(
     fitted[:n] += on_diagonal
     fitted[:n] = (fitted[:n] + np.sqrt(fitted[:n] ** 2 + 4 * ridge)) / 2
     largest = np.abs(fitted[n:]).max(initial=0.0) / np.sqrt(2.0)
-    fitted[n:] *= 1.0 - (min(1.0, max(off_diagonal / largest, 1e-9)) if largest else 0.0)
+    fitted[n:] *= kept_share(largest, off_diagonal)
     deviations = balancing_factors(np.sqrt(fitted[:n]))
     return deviations**2, inverse(packing, fitted[None])[0]
 

@@ -10,8 +10,8 @@ from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_d
 from stratgm.kernels._packing import Packing
 from stratgm.losses._base import Loss
 from stratgm.losses._layout import Layout, balancing_factors
+from stratgm.losses._precision import diagonal_lift, kept_share
 
-EIGENVALUE_FLOOR = 1e-13  # what `repair` leaves as the least eigenvalue, relative to the largest
 BOUND_SLACK = 1e-12  # the share by which rounding may exceed the bound
 
 
@@ -189,12 +189,8 @@ class SpectralLoss(Loss):
             balance = np.tile(self.balance[part.columns].reshape(-1, packing.size), (len(theta), 1))
             low = ~np.isfinite(log_det(packing, matrices))
             if low.any():
-                balanced = matrices[low] * balance[low]
-                size = np.maximum(np.abs(balanced).max(axis=1), self.least_size)
-                lift = EIGENVALUE_FLOOR * n * size - least_eigenvalue(packing, balanced).clip(
-                    None, 0
-                )
-                matrices[low, :n] += lift[:, None] / balance[low, :n]
+                lift = diagonal_lift(packing, matrices[low], balance[low], self.least_size)
+                matrices[low, :n] += lift
             high = self._exceeds_bound(packing, matrices)
             if high.any():
                 matrices[high] *= self.bound / -least_eigenvalue(packing, -matrices[high])[:, None]
@@ -224,8 +220,7 @@ def pooled_guess(
     identity = np.eye(spectrum.shape[1])
     links = spectrum * (1 - identity)
     largest = np.sqrt((np.abs(links) ** 2).mean(axis=0)).max()
-    kept = 1.0 - (min(1.0, max(off_diagonal / largest, 1e-9)) if largest else 0.0)
-    fitted = (spectrum + on_diagonal) * identity + kept * links
+    fitted = (spectrum + on_diagonal) * identity + kept_share(largest, off_diagonal) * links
     if bound < np.inf:
         values, vectors = np.linalg.eigh(fitted)
         fitted = (vectors * np.maximum(values, 1 / bound)[:, None]) @ vectors.conj().swapaxes(1, 2)
