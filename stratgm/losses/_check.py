@@ -40,6 +40,7 @@ def check_loss(loss: Loss, *, scale: Any = 1.0, random_state: Any = 0) -> None:
     >>> check_loss(Mean(np.eye(3)))
     """
     check_structure(loss)
+    _check_per_vertex(loss)
     probe = _Probe(loss, scale, np.random.default_rng(random_state))
     check_convex(probe.name, probe.value, probe.points, probe.counted)
     if defines(loss, "gradient"):
@@ -52,6 +53,7 @@ def check_loss(loss: Loss, *, scale: Any = 1.0, random_state: Any = 0) -> None:
 
 
 def check_structure(loss: Loss) -> None:
+    """What every solve checks. It leaves the slicing to a loss that has its own ``take``."""
     if not isinstance(loss, Loss):
         raise ValueError(f"loss must be an instance of stratgm.losses.Loss, not {loss!r}")
     name = type(loss).__name__
@@ -61,16 +63,39 @@ def check_structure(loss: Loss) -> None:
         raise ValueError(f"{name} must define prox or gradient")
     if isinstance(loss.per_vertex, str):
         raise ValueError(f"{name}.per_vertex must be a tuple: write ({loss.per_vertex!r},)")
-    if not loss.per_vertex and not defines(loss, "take"):
-        raise ValueError(f"{name}.per_vertex is empty; {_advice(loss)}")
-    for attribute in () if defines(loss, "take") else loss.per_vertex:
+    if not defines(loss, "take"):
+        if not loss.per_vertex:
+            raise ValueError(f"{name}.per_vertex is empty; {_advice(loss)}")
+        _check_per_vertex(loss)
+
+
+def _check_per_vertex(loss: Loss) -> None:
+    name = type(loss).__name__
+    for attribute in loss.per_vertex:
         if not hasattr(loss, attribute):
             raise ValueError(f"{name}.per_vertex names {attribute!r}, which is no attribute")
         if _length(getattr(loss, attribute)) != len(loss.counts):
             raise ValueError(
                 f"{name}.per_vertex names {attribute!r}, which does not have one entry for each "
-                f"of the {len(loss.counts)} vertices; pad it, or define take"
+                f"of the {len(loss.counts)} vertices; pad it, or leave it out and slice it in take"
             )
+
+
+def _take(loss: Loss, vertices: slice) -> Loss:
+    """``loss.take(vertices)``, if that is a loss of just those vertices."""
+    what = f"{type(loss).__name__}.take(slice({vertices.start}, {vertices.stop}))"
+    try:
+        block = loss.take(vertices)
+    except Exception as error:
+        raise ValueError(f"{what} raised {error!r}") from error
+    if not isinstance(block, Loss):
+        raise ValueError(f"{what} must return a loss, not {block!r}")
+    if not np.array_equal(block.counts, loss.counts[vertices]):
+        raise ValueError(f"{what} does not have the counts of those vertices. Check take")
+    for attribute in block.per_vertex:
+        if _length(getattr(block, attribute, None)) != len(block.counts):
+            raise ValueError(f"{what} does not slice {attribute!r}, which per_vertex names")
+    return block
 
 
 def _length(thing: Any) -> int | None:
@@ -92,7 +117,7 @@ class _Probe:
     def __init__(self, loss: Loss, scale: Any, rng: np.random.Generator) -> None:
         self.original, self.name, self.rng = loss, type(loss).__name__, rng
         self.shape = len(loss.counts), loss.layout.size
-        self.loss = loss.take(slice(0, self.shape[0]))  # the caller's loss gains no state
+        self.loss = _take(loss, slice(0, self.shape[0]))  # the caller's loss gains no state
         self.counted, self.metric = loss.counts > 0, loss.layout._column_metric
         self.scale = np.asarray(scale, dtype=float)
         if self.scale.shape not in ((), self.shape[1:]) or not (self.scale > 0).all():
@@ -208,7 +233,7 @@ class _Probe:
             del methods["gradient"]
         everything, half = slice(0, n_vertices), n_vertices // 2
         ranges = [slice(0, half), slice(half, n_vertices), slice(n_vertices - 1, n_vertices)]
-        blocks = [(r, through_pickle(self.original.take(r))) for r in ranges if r.stop > r.start]
+        blocks = [(r, through_pickle(_take(self.original, r))) for r in ranges if r.stop > r.start]
         for method, arguments in methods.items():
             shape = self.shape[:1] if method == "value" else self.shape
             whole = call(self.loss, method, shape, *arguments(everything))

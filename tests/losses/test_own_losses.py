@@ -153,6 +153,18 @@ def test_correct_losses_pass_the_checker():
         assert loss.calls == 0  # the caller's object is left alone
 
 
+def shifted(self, vertices):
+    block = Loss.take(self, slice(vertices.stop - vertices.start))
+    block.counts = self.counts[vertices]
+    return block
+
+
+def without_centre(self, vertices):
+    block = Loss.take(self, vertices)
+    block.centre = self.centre
+    return block
+
+
 def in_place(self, v, step, accuracy):
     v[:] = self.exact(v, step)
     return v
@@ -172,12 +184,24 @@ def in_place(self, v, step, accuracy):
         ({"per_vertex": ("H",)}, "probably lacks 'centre'"),
         ({"per_vertex": "H"}, "must be a tuple"),
         ({"per_vertex": ("H", "centre", "bound")}, "'bound', which does not have one entry"),
-        ({"take": lambda s, r: Loss.take(s, slice(r.stop - r.start))}, "other results. Check take"),
+        ({"take": shifted, "per_vertex": ("H", "middle")}, "'middle', which is no attr"),
+        ({"take": shifted}, "other results. Check take"),
+        ({"take": lambda s, r: s}, r"take\(slice\(0, 2\)\) does not have the counts"),
+        ({"take": lambda s, r: None}, "must return a loss"),
+        ({"take": lambda s, r: s.rows[r]}, "take.* raised AttributeError"),
+        ({"take": without_centre}, "does not slice 'centre'"),
     ],
 )
 def test_the_checker_names_the_fault(methods, message):
     with pytest.raises(ValueError, match=message):
         check_loss(bowl_with(**methods))
+
+
+def test_only_the_checker_holds_a_loss_with_its_own_take_to_per_vertex():
+    loss = GradientOnly(Bowl())
+    assert stratgm.solve(loss, graphs.path(5)).converged
+    with pytest.raises(ValueError, match="'inner', which does not have one entry"):
+        check_loss(loss)
 
 
 def test_the_checker_names_what_cannot_be_pickled():
