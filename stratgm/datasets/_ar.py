@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stratgm._checks import non_negative, one_of, whole_number
+from stratgm._checks import one_of, whole_number
 from stratgm._typing import Array
-from stratgm.datasets._sampling import sample_sizes
+from stratgm.datasets._sampling import link_counts, recordings
 from stratgm.kernels import _recursion
 from stratgm.kernels._lag_packing import inverse_spectrum, lag_packing
 from stratgm.kernels._schur import gram
@@ -44,10 +44,7 @@ class ARTruth:
 
         Returns the rows X and their strata, which are the vertices' positions.
         """
-        rng, sizes = np.random.default_rng(random_state), sample_sizes(n_samples, len(self.coef))
-        models = zip(self.coef, self.noise_covariance, sizes, strict=True)
-        X = np.concatenate([_recursion.simulate(*model, rng) for model in models])
-        return X, np.repeat(np.arange(len(sizes)), sizes)
+        return recordings(self.coef, self.noise_covariance, n_samples, random_state)
 
 
 def make_ar(
@@ -91,14 +88,7 @@ def make_ar(
     """
     n, lags = whole_number("n_variables", n_variables), whole_number("lags", lags)
     one_of("kind", kind, ("spectrum", "triangular"))
-    n_pairs, n_vertices = n * (n - 1) // 2, whole_number("n_vertices", n_vertices)
-    added = whole_number("n_changes", n_changes, 0) * np.arange(n_vertices)
-    counts = round(non_negative("density", density) * n_pairs) + added
-    if counts[-1] > n_pairs:
-        raise ValueError(
-            f"density and n_changes ask for {counts[-1]} links, but {n} variables allow only "
-            f"{n_pairs}; lower either"
-        )
+    counts = link_counts(n, n * (n - 1) // 2, density, n_changes, n_vertices)
     draw = _from_spectrum if kind == "spectrum" else _triangular
     return draw(n, lags, counts, np.random.default_rng(random_state))
 

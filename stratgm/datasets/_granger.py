@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stratgm._checks import non_negative, positive, whole_number
+from stratgm._checks import positive, whole_number
 from stratgm._typing import Array
-from stratgm.datasets._sampling import sample_sizes
+from stratgm.datasets._sampling import link_counts, recordings
 from stratgm.kernels import _recursion
 
 
@@ -35,10 +35,7 @@ class GrangerTruth:
 
         Returns the rows X and their strata, which are the vertices' positions.
         """
-        rng, sizes = np.random.default_rng(random_state), sample_sizes(n_samples, len(self.coef))
-        models = zip(self.coef, self.noise_covariance, sizes, strict=True)
-        X = np.concatenate([_recursion.simulate(*model, rng) for model in models])
-        return X, np.repeat(np.arange(len(sizes)), sizes)
+        return recordings(self.coef, self.noise_covariance, n_samples, random_state)
 
 
 def make_granger(
@@ -80,17 +77,9 @@ def make_granger(
     (150, 10)
     """
     n, lags = whole_number("n_variables", n_variables), whole_number("lags", lags)
-    added = whole_number("n_changes", n_changes, 0) * np.arange(
-        whole_number("n_vertices", n_vertices)
-    )
     if positive("spectral_radius", spectral_radius) >= 1:
         raise ValueError(f"spectral_radius must be below 1 to be stable, not {spectral_radius}")
-    counts = round(non_negative("density", density) * n * (n - 1)) + added
-    if counts[-1] > n * (n - 1):
-        raise ValueError(
-            f"density and n_changes ask for {counts[-1]} links, but {n} variables allow only "
-            f"{n * (n - 1)}; lower either"
-        )
+    counts = link_counts(n, n * (n - 1), density, n_changes, n_vertices)
     rng = np.random.default_rng(random_state)
     arrival = np.full((n, n), -1)  # a link is present once this many others are
     arrival[~np.eye(n, dtype=bool)] = rng.permutation(n * (n - 1))
