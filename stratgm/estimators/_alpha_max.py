@@ -12,7 +12,7 @@ from stratgm._typing import Array
 from stratgm.estimators._base import Summary
 from stratgm.estimators._series import SeriesEstimator
 from stratgm.losses._base import Loss
-from stratgm.penalties._couplings import Coupling, make_coupling
+from stratgm.penalties._couplings import Coupling
 from stratgm.penalties._separable import link_norms
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
 from stratgm.solver._solution import Solution
@@ -42,7 +42,7 @@ class AlphaMaxEstimator(SeriesEstimator):
 
     def _weights_and_coupling(self, summary: Summary) -> tuple[Array, Coupling]:
         counts, graph = summary.statistics["counts"], summary.schema.graph
-        coupling = make_coupling(self.coupling, graph, self.strength, self.fuse_diagonal)
+        coupling = self._coupling(graph, self.strength)
         check_determined(coupling, counts)
         return loss_weights(counts, self.weighting), coupling
 

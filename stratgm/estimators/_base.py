@@ -117,6 +117,9 @@ class StratifiedEstimator(BaseEstimator, ABC):
     def _penalties(self, loss: Any) -> list[Any]:
         return [LinkNorm(self.alpha, diagonal=self.penalize_diagonal)]
 
+    def _has_diagonal_links(self) -> bool:
+        return True
+
     def _count_parameters(self, free: float) -> float:
         """What an information criterion counts, if ``free`` numbers of theta were fitted."""
         return free
@@ -212,12 +215,14 @@ class StratifiedEstimator(BaseEstimator, ABC):
     def _fit_summary(self, summary: Summary) -> Self:
         return self._fit_problem(self._problem(summary), summary)
 
+    def _coupling(self, graph: Graph, strength: float | Mapping[str, float]) -> Coupling:
+        fuses_all = self.fuse_diagonal or not self._has_diagonal_links()
+        return make_coupling(self.coupling, graph, strength, fuses_all)
+
     def _problem(self, summary: Summary) -> Problem:
         counts = summary.statistics["counts"]
         weights = loss_weights(counts, self.weighting)
-        coupling = make_coupling(
-            self.coupling, summary.schema.graph, self.strength, self.fuse_diagonal
-        )
+        coupling = self._coupling(summary.schema.graph, self.strength)
         check_determined(coupling, counts)
         loss = self._loss(summary, coupling, weights)
         return Problem(loss, weights, *sort_penalties(self._penalties(loss), loss), coupling)

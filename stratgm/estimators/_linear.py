@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import non_negative
+from stratgm._checks import non_negative, warn
 from stratgm._typing import Array
 from stratgm.distributed._sources import is_source
 from stratgm.estimators._base import Schema, StratifiedEstimator, Summary, estimator_class
@@ -124,6 +123,9 @@ class LinearEstimator(StratifiedEstimator):
     def _penalties(self, loss: LinearLoss) -> list[Any]:
         return [*super()._penalties(loss), SmoothTerms(self.ridge * ~loss.layout.diagonal)]
 
+    def _has_diagonal_links(self) -> bool:
+        return self.fit_intercept
+
     def _has_free_intercept(self) -> bool:
         return self.fit_intercept and not (self.alpha and self.penalize_diagonal)
 
@@ -170,12 +172,11 @@ class LinearEstimator(StratifiedEstimator):
             there = np.abs(cross[..., :-1] / cross[..., -1:] - limit) <= rounding
             there &= (np.abs(sums[:, :-1] / sums[:, -1:] - limit) > rounding)[:, None]
             for group, outcome, column in np.argwhere(there)[:1]:
-                warnings.warn(
+                warn(
                     f"in {name_vertices(coupling, ties, group)}, every {outcomes[outcome]} has "
                     f"the same extreme value of column {summary.schema.variables[column]!r}, so "
                     "its coefficient has no finite optimum and its size means nothing. "
                     "Set ridge or alpha above 0, or remove the column.",
                     RuntimeWarning,
-                    stacklevel=6,
                 )
                 return

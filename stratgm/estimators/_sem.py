@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import listing, non_negative, positive
+from stratgm._checks import listing, non_negative, positive, warn
 from stratgm._typing import Array
 from stratgm.distributed._choose import as_backend
 from stratgm.distributed._local import LocalBackend
@@ -48,8 +47,9 @@ class StratifiedSEM(SecondMomentEstimator):
 
     With S a vertex's sample covariance and b the noise bound, the loss of A is the least
     ``tr(S X) - log det X`` over ``X >= (I - A)' (I - A) / b``, and the penalty is
-    ``alpha * sum(|A_ij|)``. The diagonal of A is zero, so ``penalize_diagonal`` has no effect.
-    The convex fit gives all noises the variance b; `summary` and ``refit`` free them.
+    ``alpha * sum(|A_ij|)``. The diagonal of A is zero, so ``penalize_diagonal`` and
+    ``fuse_diagonal`` have no effect. The convex fit gives all noises the variance b; `summary`
+    and ``refit`` free them.
 
     Parameters
     ----------
@@ -206,6 +206,9 @@ class StratifiedSEM(SecondMomentEstimator):
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables**2
 
+    def _has_diagonal_links(self) -> bool:
+        return False
+
     def _count_parameters(self, free: float) -> float:
         """The convex fit has one noise variance at each vertex, and the refit has n."""
         per_vertex = len(self.variables_) if self.refit else self.noise_bound is None
@@ -276,11 +279,10 @@ class StratifiedSEM(SecondMomentEstimator):
             fault = "the allowed paths form a loop whose directions the data cannot tell apart"
         else:
             return
-        warnings.warn(
+        warn(
             f"the model cannot be identified: {fault}, so other paths fit as well with other "
             "noise variances. Allow fewer in paths or zeros, or raise alpha.",
             IdentificationWarning,
-            stacklevel=7,
         )
 
     def _maximum_likelihood(self, correlated: bool) -> tuple[Refit, list[str]]:
@@ -293,13 +295,13 @@ class StratifiedSEM(SecondMomentEstimator):
                 "The model cannot be identified: other values fit as well for the parameters whose "
                 "standard error is NaN. Allow fewer paths, or raise alpha."
             )
-            warnings.warn(notes[-1], IdentificationWarning, stacklevel=3)
+            warn(notes[-1], IdentificationWarning)
         if not fit.converged:
             notes.append(
                 "The maximum-likelihood refit did not converge, as happens when a loop is barely "
                 "identified. Allow fewer paths, or raise alpha."
             )
-            warnings.warn(notes[-1], ConvergenceWarning, stacklevel=3)
+            warn(notes[-1], ConvergenceWarning)
         return fit, notes
 
     def _naming(self, vertices: Array) -> str:

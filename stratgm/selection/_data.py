@@ -16,7 +16,6 @@ from stratgm._typing import Array
 from stratgm.distributed._sources import is_source
 from stratgm.estimators._base import Schema, StratifiedEstimator, Summary
 from stratgm.estimators._rows import Rows
-from stratgm.penalties._couplings import make_coupling
 from stratgm.selection import _splits
 from stratgm.selection._fitting import Fold, fingerprint
 
@@ -58,8 +57,7 @@ class Data:
 
     def ties(self) -> Array:
         """A number per vertex, shared by those that a positive strength would couple."""
-        model = self.estimator
-        return make_coupling(model.coupling, self.schema.graph, 1.0, model.fuse_diagonal).ties()
+        return self.estimator._coupling(self.schema.graph, 1.0).ties()
 
     def classes(self) -> Array | None:
         if not is_classifier(self.estimator):

@@ -257,3 +257,11 @@ def test_parquet_gives_the_same_fit(kind, tmp_path):
 def test_bad_input_is_named(model, y, message):
     with pytest.raises(ValueError, match=message):
         model.fit(np.eye(3), y)
+
+
+def test_without_an_intercept_an_empty_vertex_needs_no_fused_diagonal():
+    X, y, vertex, _ = linear.data("squared", (30, 0, 25, 2, 40))
+    model = model_for("squared", coupling="fused", strength=0.1, fit_intercept=False)
+    expected = clone(model).fit(X, y, strata=vertex).coef_
+    model.set_params(fuse_diagonal=False).fit(X, y, strata=vertex)
+    np.testing.assert_allclose(model.coef_, expected)

@@ -73,6 +73,11 @@ def test_a_loss_that_is_flat_at_its_minimum_is_solved(coupling):
 
 
 @unidentified
+@unidentified
+def test_an_empty_vertex_needs_no_fused_diagonal():
+    assert_optimal([60, 0, 50], coupling="fused", fuse_diagonal=False, strength=0.1, alpha=0.05)
+
+
 def test_a_singular_covariance_names_the_remedy_which_works():
     X, strata = grouped([30, 2])
     with pytest.raises(ValueError, match=r"vertices 1 is singular \(2 rows.*Set epsilon"):
