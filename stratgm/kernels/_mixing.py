@@ -35,31 +35,34 @@ def balanced_step(v: Array, step: Array, gradient: Array, balance: Array) -> Arr
 
 
 @jit
-def reflect(p: Array, u: Array, root_rho: Array, root_scale: Array) -> Array:
-    """The reflection ``2 p - v`` of the prox input v, times the ties."""
-    out = np.empty(p.shape)
+def add_reflection(out: Array, p: Array, u: Array, root_rho: Array, root_scale: Array) -> None:
+    """Add the reflection ``2 p - v`` of the prox input v, times the ties."""
     for k in range(p.shape[0]):
         for j in range(p.shape[1]):
             root = root_rho[k] * root_scale[j]
-            out[k, j] = root * (2.0 * root * p[k, j] - u[k, j])
-    return out
+            out[k, j] += root * (2.0 * root * p[k, j] - u[k, j])
 
 
 @jit
-def disagreement(out: Array, target: Array, p: Array, root_rho: Array, root_scale: Array) -> None:
-    """Write ``target - p``, scaled like the state."""
+def disagreement(target: Array, p: Array, rows: Array, columns: Array) -> Array:
+    """``(target - p) * rows[:, None] * columns`` in single precision."""
+    out = np.empty(p.shape, np.float32)
     for k in range(p.shape[0]):
         for j in range(p.shape[1]):
-            out[k, j] = root_rho[k] * root_scale[j] * (target[k, j] - p[k, j])
+            out[k, j] = rows[k] * columns[j] * (target[k, j] - p[k, j])
+    return out
 
 
 @jit(fastmath=True)
-def record(u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: int, n: int) -> Array:
-    """Complete row ``slot`` of the histories, which `extrapolate` began.
+def record(
+    u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: int, n: int, spare: int
+) -> Array:
+    """Complete row ``slot`` of the histories, and then keep f in row ``spare`` of ``df``.
 
-    With g = u + relaxation * f, the rows hold changes of g and of f between iterations. Returns
-    the products of the first n rows of ``df`` with f and with the new row, then ``|f|^2``,
-    ``|u|^2`` and the new ``|dg|^2``. With n = 0 there is no earlier iteration.
+    With g = u + relaxation * f, the rows hold changes of g and of f between iterations. Row
+    ``slot`` comes with the last leap in ``dg`` and the last f in ``df``. Returns the products of
+    the first n rows of ``df`` with f and with the new row, then ``|f|^2``, ``|u|^2`` and the new
+    ``|dg|^2``. With n = 0 there is no earlier iteration.
     """
     out = np.zeros(2 * n + 3)
     for start in range(0, len(u), CHUNK):
@@ -68,7 +71,7 @@ def record(u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: in
         new_g, new_f = dg[slot, start:stop], df[slot, start:stop]
         ff, uu, gg = 0.0, 0.0, 0.0
         for i in range(len(uc)):
-            ff += fc[i] * fc[i]
+            ff += np.float64(fc[i]) * np.float64(fc[i])
             uu += uc[i] * uc[i]
         if n:
             for i in range(len(uc)):
@@ -84,27 +87,29 @@ def record(u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: in
             with_f, with_new = 0.0, 0.0
             for i in range(len(uc)):
                 entry = np.float64(old[i])
-                with_f += entry * fc[i]
+                with_f += entry * np.float64(fc[i])
                 with_new += entry * np.float64(new_f[i])
             out[row] += with_f
             out[n + row] += with_new
+        kept = df[spare, start:stop]
+        for i in range(len(uc)):
+            kept[i] = fc[i]
     return out
 
 
 @jit(fastmath=True)
 def extrapolate(
-    u: Array, f: Array, relaxation: float, dg: Array, df: Array, gamma: Array, slot: int
+    u: Array, f: Array, unit: float, relaxation: float, dg: Array, gamma: Array, slot: int
 ) -> float:
-    """Add ``relaxation * f - gamma @ dg`` to u, and return the squared length of that step.
+    """Add ``unit * (relaxation * f - gamma @ dg)`` to u, and return that step's squared length.
 
-    Row ``slot`` of ``dg`` is left holding ``-gamma @ dg``, and that of ``df`` holding f.
+    Row ``slot`` of ``dg`` is left holding the leap, ``-gamma @ dg``.
     """
     length = 0.0
     leap = np.empty(CHUNK)
     for start in range(0, len(u), CHUNK):
         stop = min(start + CHUNK, len(u))
-        uc, fc = u[start:stop], f[start:stop]
-        new_g, new_f = dg[slot, start:stop], df[slot, start:stop]
+        uc, fc, new_g = u[start:stop], f[start:stop], dg[slot, start:stop]
         for i in range(len(uc)):
             leap[i] = 0.0
         for row in range(len(gamma)):
@@ -112,10 +117,10 @@ def extrapolate(
             for i in range(len(uc)):
                 leap[i] -= weight * old[i]
         for i in range(len(uc)):
-            step = relaxation * fc[i] + leap[i]
+            step = unit * (relaxation * fc[i] + leap[i])
             uc[i] += step
             length += step * step
-            new_g[i], new_f[i] = leap[i], fc[i]
+            new_g[i] = leap[i]
     return length
 
 

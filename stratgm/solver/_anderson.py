@@ -1,6 +1,6 @@
 """Safeguarded Anderson acceleration of the ADMM iteration.
 
-The vectors live in the column blocks, each of which has a `History`. The coordinator's
+The vectors live in the column blocks, where each copy has a `History`. The coordinator's
 `Anderson` sees only their inner products and decides on the next step.
 """
 
@@ -18,21 +18,32 @@ TOLERATED_RISE = 2.0
 
 
 class History:
-    """The state, its residual, and their last few changes in single precision."""
+    """A state, and the last few changes of its plain step and of its residual.
+
+    Residuals and changes are in single precision, as multiples of ``unit``, a power of two that
+    keeps them in range. The residual takes the place of the oldest change.
+    """
 
     def __init__(self, size: int, memory: int) -> None:
-        self.state, self.residual = np.zeros(size), np.zeros(size)
-        self.changes = np.zeros((2, memory, size), np.float32)  # of the plain step and the residual
+        self.state, self.unit = np.zeros(size), 1.0
+        self.changes = np.zeros((2, memory, size), np.float32)
 
-    def record(self, slot: int, filled: int, relaxation: float) -> Array:
-        return record(self.state, self.residual, relaxation, *self.changes, slot, filled)
+    def record(self, residual: Array, slot: int, filled: int, relaxation: float) -> Array:
+        spare = (slot + (filled > 0)) % self.changes.shape[1]
+        products = record(self.state, residual, relaxation, *self.changes, slot, filled, spare)
+        self.residual = self.changes[1, spare]
+        products[:-2] *= self.unit**2
+        products[-1] *= self.unit**2
+        return products
 
     def advance(self, gamma: Array | None, slot: int, relaxation: float) -> float:
         """Take the step, or with ``gamma=None`` go back to where the plain step led."""
+        is_undone = gamma is None
         if gamma is None:
-            self.state += relaxation * self.residual - self.changes[0, slot]
-            return 0.0
-        return extrapolate(self.state, self.residual, relaxation, *self.changes, gamma, slot)
+            gamma = np.eye(slot + 1)[slot]
+        steps = self.changes[0]
+        length = extrapolate(self.state, self.residual, self.unit, relaxation, steps, gamma, slot)
+        return 0.0 if is_undone else length
 
 
 @dataclass

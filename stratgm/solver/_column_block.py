@@ -4,57 +4,12 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Parcel
-from stratgm.kernels._mixing import disagreement, movement, reflect, rescale
 from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling
 from stratgm.penalties._separable import LinkTerms
 from stratgm.penalties._splits import Collective, Split
 from stratgm.solver import _rho
-from stratgm.solver._anderson import History
-
-
-class Copy:
-    """One split's share of the state: with ties R, ``u = sqrt(R) (p + y / R)``.
-
-    p is the result of the prox and y the subgradient there.
-    """
-
-    p: Array
-
-    def __init__(self, split: Split, u: Array, residual: Array) -> None:
-        self.split, self.u, self.residual = split, u, residual
-        self.root_scale = np.sqrt(split.scale)
-        self.anchors = np.zeros((2, *u.shape), np.float32)  # scaled p and y at the last review
-
-    def set_rho(self, rho: Array) -> None:
-        self.split.rho, self.root_rho = rho, np.sqrt(rho)
-
-    def scaled(self, a: Array) -> Array:
-        return rescale(a, self.root_rho, self.root_scale)
-
-    def unscaled(self, a: Array) -> Array:
-        return rescale(a, 1 / self.root_rho, 1 / self.root_scale)
-
-    def movement(self) -> Array:
-        """How far each row of p and y has moved since the last call, as in the kernel."""
-        return movement(self.p, self.u, self.root_rho, self.root_scale, self.anchors)
-
-    def change_rho(self, rho: Array) -> None:
-        """Keep p and y, so that p is still the prox of the state."""
-        factor = np.sqrt(rho / self.split.rho)[:, None]
-        primal = self.scaled(self.p)
-        self.u -= primal
-        self.u /= factor
-        primal *= factor
-        self.anchors[0], self.anchors[1] = primal, self.u
-        self.u += primal
-        self.set_rho(rho)
-
-    def place(self, p: Array, y: Array | None) -> None:
-        self.p = p
-        self.u[:] = self.scaled(p)
-        if y is not None:
-            self.u += self.unscaled(y)
+from stratgm.solver._copy import Copy
 
 
 class ColumnBlock:
@@ -79,13 +34,7 @@ class ColumnBlock:
         own, self.center = self.coupling.plan(self.layout, self.terms)
         splits = [Split(n_vertices, self.layout._column_metric)]
         splits += [Split(n_vertices, np.ones(size)) for _ in range(1, self.n_vertex_terms)]
-        splits += own
-        ends = np.cumsum([len(split.rho) * size for split in splits])
-        self.history = History(int(ends[-1]), self.memory)
-        states = np.split(self.history.state, ends[:-1])
-        residuals = np.split(self.history.residual, ends[:-1])
-        for split, u, residual in zip(splits, states, residuals, strict=True):
-            self.copies.append(Copy(split, u.reshape(-1, size), residual.reshape(-1, size)))
+        self.copies = [Copy(split, self.memory) for split in splits + own]
 
     def _set_rho(self, rhos: list[Array]) -> None:
         for copy, rho in zip(self.copies, rhos, strict=True):
@@ -167,34 +116,43 @@ class ColumnBlock:
 
     def consensus(self, accuracy: float, slot: int, filled: int, relaxation: float) -> Array:
         """Find z from the reflected copies, and record how far they are from it."""
-        reflections = (reflect(c.p, c.u, c.root_rho, c.root_scale) for c in self.copies)
-        rhs = next(reflections)
-        for copy, reflection in zip(self.copies[1:], reflections, strict=True):
-            copy.split.add_transpose(rhs, reflection)
+        rhs = np.zeros(self.z.shape)
+        for copy in self.copies:
+            copy.add_reflection(rhs)
         if self.terms.linear.any():
             rhs -= self.terms.linear
         self.z = self.center.solve(rhs, self.z, accuracy)
-        for c in self.copies:
-            disagreement(c.residual, c.split.apply(self.z), c.p, c.root_rho, c.root_scale)
-        return self.history.record(slot, filled, relaxation)
+        del rhs
+        if not filled:
+            _, exponent = np.frexp(max(copy.magnitude() for copy in self.copies))
+            for copy in self.copies:
+                copy.history.unit = 2.0 ** int(exponent)
+        return np.sum([c.record(self.z, slot, filled, relaxation) for c in self.copies], axis=0)
 
     def advance(self, gamma: Array | None, slot: int, relaxation: float) -> Array:
-        return np.array([self.history.advance(gamma, slot, relaxation)])
+        return np.array([sum(c.history.advance(gamma, slot, relaxation) for c in self.copies)])
 
     # Measuring the gap
 
     def candidate(self) -> Parcel:
-        """z with exact zeros and exactly shared links, the dual residual, and the prox results."""
+        """z with exact zeros and exactly shared links, the dual residual, and the prox results.
+
+        Of the dual residual it gives one column: this block's sum of squares at each vertex.
+        """
+        squares = self._dual_squares()
         theta = self.z.copy()
-        dual_residual = np.zeros_like(theta)
-        for copy in self.copies:
-            copy.split.add_transpose(dual_residual, copy.scaled(copy.residual))
         for copy in self.copies[1:]:
             copy.split.snap(theta, copy.p)
         self.center.snap(theta)
-        dual_residual /= self.copies[0].root_scale
         results = (copy.p for copy in self.copies[: self.n_vertex_terms])
-        return Parcel((theta, dual_residual, *results), (self.copies[0].split.rho,))
+        return Parcel((theta, squares[:, None], *results), (self.copies[0].split.rho,))
+
+    def _dual_squares(self) -> Array:
+        dual_residual = self.copies[0].tied_residual()
+        for copy in self.copies[1:]:
+            copy.split.add_transpose(dual_residual, copy.tied_residual())
+        dual_residual /= self.copies[0].root_scale
+        return np.einsum("kj,kj->k", dual_residual, dual_residual)
 
     def take_candidate(self, parcel: Parcel) -> None:
         self.latest = parcel.matrices[0]
@@ -206,8 +164,7 @@ class ColumnBlock:
     def evaluate(self) -> Collective[Array]:
         """This block's terms of the objective at the candidate, and of the Lagrangian."""
         upper, lower = self.center.value(self.latest), self.center.value(self.z)
-        for copy in self.copies:
-            lower += np.vdot(copy.u - copy.scaled(copy.p), copy.residual)
+        lower += sum(copy.dual_product() for copy in self.copies)
         for copy in self.copies[self.n_vertex_terms :]:
             upper += yield from copy.split.value(copy.split.apply(self.latest))
             lower += yield from copy.split.value(copy.p)

@@ -54,12 +54,12 @@ class VertexBlock:
         The numbers are this block's objective at the candidate and at the prox results, and the
         gap that the dual residual could hide at the loss's least curvature.
         """
-        theta, dual_residual, x, *copies = parcel.matrices
+        theta, dual_squares, x, *copies = parcel.matrices
         curvature = self._curvature(x)
         least = ASSUMED_CURVATURE * parcel.vectors[0]
         if curvature is not None:
             least = np.where(curvature[:, 0] > 0, curvature[:, 0], least)
-        hidden = np.einsum("kj,kj->k", dual_residual, dual_residual) @ (0.5 / least)
+        hidden = dual_squares.sum(axis=1) @ (0.5 / least)
 
         lower = self._loss_values(x)
         # At a vertex with no samples the prox lands on the boundary, where the value is 0.
