@@ -5,7 +5,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from stratgm.kernels._jit import jit, read_only
+
 _ROOT_TWO = np.sqrt(2.0)
+# From this n on, real matrices are worth compiling kernels for. Those are quicker than tables of
+# indices, which also take three times the memory of a packed matrix.
+_COMPILED_FROM = 57
 
 
 class Packing:
@@ -27,14 +32,25 @@ class Packing:
     def __init__(self, n: int, is_complex: bool = False) -> None:
         self.n = int(n)
         self.is_complex = bool(is_complex)
-        parts = 2 if is_complex else 1
-        rows, cols = np.triu_indices(n, 1)
-        self.rows = np.concatenate([np.arange(n), np.repeat(rows, parts)], dtype=np.int32)
-        self.cols = np.concatenate([np.arange(n), np.repeat(cols, parts)], dtype=np.int32)
-        self.size = len(self.rows)
+        self.size = self.n * self.n if is_complex else self.n * (self.n + 1) // 2
 
     def __reduce__(self) -> tuple:
         return Packing, (self.n, self.is_complex)
+
+    @property
+    def rows(self) -> NDArray[np.int32]:
+        own = np.arange(self.n, dtype=np.int32)
+        return np.concatenate([own, own.repeat((1 + self.is_complex) * own[::-1])])
+
+    @property
+    def cols(self) -> NDArray[np.int32]:
+        own = np.arange(self.n, dtype=np.int32)
+        cols = np.broadcast_to(own, (self.n, self.n))[own[:, None] < own]
+        return np.concatenate([own, cols.repeat(2) if self.is_complex else cols])
+
+    @property
+    def _is_compiled(self) -> bool:
+        return self.n >= _COMPILED_FROM and not self.is_complex
 
     @cached_property
     def _positions(self) -> NDArray[np.intp]:
@@ -61,6 +77,11 @@ class Packing:
         matrices = np.asarray(matrices)
         if matrices.shape[-2:] != (n, n):
             raise ValueError(f"matrices must have shape (..., {n}, {n}), not {matrices.shape}.")
+        if self._is_compiled:
+            packed = np.empty((*matrices.shape[:-2], self.size))
+            stack = read_only(matrices.real, np.float32 if matrices.dtype == "f" else np.float64)
+            _pack_real(stack.reshape(-1, n, n), packed.reshape(-1, self.size))
+            return packed
         flat = matrices.reshape(*matrices.shape[:-2], n * n)
         if self.is_complex:
             flat = np.ascontiguousarray(flat, dtype=np.result_type(flat, np.complex64))
@@ -78,6 +99,10 @@ class Packing:
         packed = np.asarray(packed, dtype=np.float64)
         if packed.shape[-1:] != (self.size,):
             raise ValueError(f"packed must have shape (..., {self.size}), not {packed.shape}.")
+        if self._is_compiled:
+            matrices = np.empty((*packed.shape[:-1], n, n), np.float32 if single else np.float64)
+            _unpack_real(read_only(packed).reshape(-1, self.size), matrices.reshape(-1, n, n))
+            return matrices
         entries = np.empty(packed.shape, dtype=np.float32 if single else np.float64)
         np.multiply(packed, 1 / _ROOT_TWO, out=entries)
         entries[..., :n] = packed[..., :n]
@@ -85,3 +110,32 @@ class Packing:
             upper = entries[..., n:].view(np.complex64 if single else np.complex128)
             entries = np.concatenate([entries[..., :n], upper, upper.conj()], axis=-1)
         return entries.take(self._sources, axis=-1)
+
+
+@jit
+def _pack_real(matrices: NDArray, packed: NDArray) -> None:
+    n = matrices.shape[1]
+    for b in range(len(matrices)):
+        start = n
+        for i in range(n):
+            packed[b, i] = matrices[b, i, i]
+            row, upper = matrices[b, i, i + 1 :], packed[b, start:]
+            for j in range(len(row)):
+                upper[j] = _ROOT_TWO * row[j]
+            start += len(row)
+
+
+@jit
+def _unpack_real(packed: NDArray, matrices: NDArray) -> None:
+    n = matrices.shape[1]
+    for b in range(len(matrices)):
+        matrix, start = matrices[b], n
+        for i in range(n):
+            matrix[i, i] = packed[b, i]
+            row, upper = matrix[i, i + 1 :], packed[b, start:]
+            for j in range(len(row)):
+                row[j] = upper[j] * (1 / _ROOT_TWO)
+            start += len(row)
+            column, left = matrix[:i, i], matrix[i, :i]
+            for j in range(i):
+                left[j] = column[j]

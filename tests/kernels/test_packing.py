@@ -17,7 +17,7 @@ def test_the_order_of_the_columns():
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("n", [1, 2, 7])
+@pytest.mark.parametrize("n", [1, 2, 7, 65])
 @pytest.mark.parametrize("batch", [(), (0,), (2, 3)])
 def test_packing_is_an_isometry_that_keeps_symmetry_and_zeros(batch, n, is_complex):
     packing = pickle.loads(pickle.dumps(Packing(n, is_complex)))
@@ -37,6 +37,16 @@ def test_integer_and_strided_matrices_are_accepted(is_complex):
     packing = Packing(2, is_complex)
     matrix = np.array([[2**40 + 1, 0, 3], [3, 0, 4]])[:, ::2]
     assert_allclose(packing.unpack(packing.pack(matrix)), matrix, rtol=1e-15)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_large_matrices_have_the_same_order(is_complex):
+    packing, (a, b) = Packing(70, is_complex), np.random.default_rng(0).normal(size=(2, 70, 70))
+    matrix = a + a.T + (1j * (b - b.T) if is_complex else 0)
+    upper = matrix[np.triu_indices(70, 1)]
+    packed = packing.pack(np.asfortranarray(matrix))
+    assert_allclose(packed, np.r_[matrix.diagonal().real, np.sqrt(2) * upper.view(float)])
+    assert_array_equal(matrix[packing.rows, packing.cols][70 :: 1 + is_complex], upper)
 
 
 def test_a_wrong_shape_is_refused():
