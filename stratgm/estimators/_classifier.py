@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import special
 from sklearn.base import ClassifierMixin
 
+from stratgm._checks import warn
 from stratgm._typing import Array
 from stratgm.estimators._base import Schema, Summary, estimator_class
 from stratgm.estimators._docs import shared_docs
@@ -166,14 +166,13 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
         if len(separated):
             group, code = separated[0]
             others = len(np.unique(separated[:, 0])) - 1
-            warnings.warn(
+            warn(
                 f"the features separate class {self.classes_.tolist()[code]!r} from the rest, or "
                 f"nearly, in {name_vertices(coupling, ties, group)}"
                 + (f" and {others:,} more" if others else "")
                 + ". The coefficients may have no finite optimum, and the probabilities are "
                 "overconfident. Set ridge or alpha above 0.",
                 RuntimeWarning,
-                stacklevel=6,
             )
         return bool(len(separated))
 

@@ -1,12 +1,11 @@
 """Which paths a path model may have: masks, directed graphs and lavaan-style regressions."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm.estimators._inputs import as_frame
 from stratgm.estimators._masks import positions
@@ -109,11 +108,10 @@ def _from_regressions(text: str, variables: list[Any]) -> Array:
     if not mentioned:
         raise ValueError("paths holds no regression; write them like 'y ~ x1 + x2'")
     if left_out := [name for j, name in enumerate(names) if j not in mentioned]:
-        warnings.warn(
+        warn(
             f"paths does not mention {listing(left_out, len(left_out))}, which are modelled as "
             "independent of all other variables. Drop those columns, or confirm each with a line "
-            f"like '{left_out[0]} ~ 1'.",
-            stacklevel=2,
+            f"like '{left_out[0]} ~ 1'."
         )
     return mask
 

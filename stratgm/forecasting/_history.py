@@ -1,6 +1,5 @@
 """Reading rows in time order, with their regime features and dates."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm.estimators._inputs import Table, as_frame, read_table
 from stratgm.estimators._rows import Rows, check_finite
@@ -77,11 +76,9 @@ def check_variation(X: Array, variables: list[Any]) -> None:
         raise ValueError(f"column {columns} of X is constant, so it has no variance; remove it")
     if len(shifted := np.flatnonzero(np.abs(X.mean(axis=0)) > X.std(axis=0))):
         columns = listing((variables[j] for j in shifted), len(shifted))
-        warnings.warn(
+        warn(
             f"column {columns} of X has a mean larger than its standard deviation, but rows are "
-            "taken to have mean zero. Pass returns or differences, not prices or levels.",
-            UserWarning,
-            stacklevel=3,
+            "taken to have mean zero. Pass returns or differences, not prices or levels."
         )
 
 

@@ -11,11 +11,12 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from stratgm._checks import listing
 from stratgm.graphs._binning import as_numbers, assign_bins, find_edges, given_edges, read_column
 from stratgm.graphs._builders import cycle, path, product
 from stratgm.graphs._calendar import CALENDAR
 from stratgm.graphs._graph import Graph
-from stratgm.graphs._labels import column_names, preview, split_columns
+from stratgm.graphs._labels import column_names, split_columns
 
 _DEFAULTS = {"bins": 10, "strategy": "quantile", "period": None, "calendar": None}
 
@@ -190,7 +191,7 @@ def _position(key: Any, names: list[Any], parameter: str) -> int:
     if isinstance(key, numbers.Integral) and 0 <= int(key) < len(names):
         return int(key)
     raise ValueError(
-        f"{parameter} names the column {key!r}, but X has only {preview(names, limit=20)}"
+        f"{parameter} names the column {key!r}, but X has only {listing(names, len(names), 20)}"
     )
 
 
@@ -202,8 +203,8 @@ def _features(calendar: Any, name: str) -> list[str | None]:
     known = ["time", *CALENDAR]
     if not features or any(f not in known or features.count(f) > 1 for f in features):
         raise ValueError(
-            f"calendar for column {name!r} must be one or more of {preview(known, limit=20)}, "
-            f"each once; got {calendar!r}"
+            f"calendar for column {name!r} must be one or more of "
+            f"{listing(known, len(known), 20)}, each once; got {calendar!r}"
         )
     return [None if feature == "time" else feature for feature in features]
 

@@ -1,10 +1,10 @@
 """Preconditioned conjugate gradients on all the columns of a right-hand side at once."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from stratgm._checks import warn
 from stratgm.graphs._matrix import Matrix
 from stratgm.kernels._sparse_iterative import combine
 
@@ -59,9 +59,7 @@ def conjugate_gradients(
             return x, n_iter
         combine(_ratio(size, previous, active), direction, ones, preconditioned)
         del preconditioned
-    warnings.warn(
-        f"a Laplacian system was not solved in {n_iter} iterations", RuntimeWarning, stacklevel=2
-    )
+    warn(f"a Laplacian system was not solved in {n_iter} iterations", RuntimeWarning)
     return x, n_iter
 
 

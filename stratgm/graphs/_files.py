@@ -1,9 +1,9 @@
 """Graphs from edge-list files, the ready-made ones among them."""
 
 import os
-import warnings
 from pathlib import Path
 
+from stratgm._checks import warn
 from stratgm.graphs._graph import Graph
 
 READY_MADE = ("eeg_10_20", "hours_of_week", "months", "us_states", "weekdays")
@@ -52,7 +52,7 @@ def read_edges(
         path, header=header, encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet
     )
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return Graph(labels, list(edges), list(edges.values()))
 
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from stratgm._checks import listing
 from stratgm.graphs import _labels
 from stratgm.graphs._edges import product_edges, product_weights, simple_edges
 
@@ -136,7 +137,7 @@ class Graph:
         if unknown:
             count = "1 label that is" if len(unknown) == 1 else f"{len(unknown)} labels that are"
             raise ValueError(
-                f"{name} has {count} not in the graph: {_labels.preview(unknown)}. "
+                f"{name} has {count} not in the graph: {listing(unknown, len(unknown))}. "
                 + self._describe_labels()
             )
         return positions[codes]
@@ -147,7 +148,7 @@ class Graph:
         if len(columns) != len(self._factors):
             raise ValueError(
                 f"{name} has {len(columns)} columns, but the graph needs one for each of its "
-                f"factors: {_labels.preview(list(self._factors))}"
+                f"factors: {listing(self._factors, len(self._factors))}"
             )
         if set(names) == set(self._factors):
             columns = [columns[names.index(key)] for key in self._factors]
@@ -185,7 +186,7 @@ class Graph:
         return {_labels.lookup_key(label): k for k, label in enumerate(self._vertices)}
 
     def _describe_labels(self) -> str:
-        return f"The graph's labels are {_labels.preview(self.labels)}"
+        return f"The graph's labels are {listing(self.labels, len(self.labels))}"
 
     def components(self) -> NDArray[np.int64]:
         """The connected component of each vertex, shape (K,), numbered in order from 0.
@@ -227,11 +228,13 @@ class Graph:
                 "strength is a dict, but the graph is not a product; pass one number, or build "
                 "the graph with stratgm.graphs.product"
             )
-        expected = f"give one number for each of {_labels.preview(list(self._factors), 20)}"
+        expected = f"give one number for each of {listing(self._factors, len(self._factors), 20)}"
         if unknown := [key for key in strength if key not in self._factors]:
-            raise ValueError(f"strength has unknown factors {_labels.preview(unknown)}; {expected}")
+            raise ValueError(
+                f"strength has unknown factors {listing(unknown, len(unknown))}; {expected}"
+            )
         if missing := [key for key in self._factors if key not in strength]:
-            raise ValueError(f"strength is missing {_labels.preview(missing)}; {expected}")
+            raise ValueError(f"strength is missing {listing(missing, len(missing))}; {expected}")
 
     def adjacency(self) -> sparse.csr_array:
         """The symmetric matrix of weights, shape (K, K)."""

@@ -105,11 +105,6 @@ def is_missing(label: Any) -> bool:
     return label is None or label is pd.NA or bool(label != label)
 
 
-def preview(labels: Sequence[Any], limit: int = 5) -> str:
-    """The first few labels, for an error message."""
-    return ", ".join(map(repr, labels[:limit])) + (", ..." if len(labels) > limit else "")
-
-
 def split_columns(labels: Any, name: str) -> list[Any]:
     """The columns of a table of labels; anything one-dimensional is one column."""
     if isinstance(labels, pd.DataFrame):

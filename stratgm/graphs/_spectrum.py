@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from scipy.sparse.linalg import lobpcg
 
+from stratgm._checks import warn
 from stratgm.graphs._bases import Basis, null_vectors, regular_shape
 from stratgm.graphs._graph import Graph
 from stratgm.graphs._systems import LaplacianSystems
@@ -77,5 +78,5 @@ def _of_large_graph(graph: Graph, m: int, null: np.ndarray) -> tuple[np.ndarray,
             break
     else:
         message = f"the graph's eigenvectors have a relative residual of {residual.max():.1e}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     return np.concatenate([np.zeros(null.shape[1]), scale * values]), np.hstack([null, found])

@@ -7,12 +7,12 @@ its gradient and what is known of f's curvature carry over from one call to the 
 
 from __future__ import annotations
 
-import warnings
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 
+from stratgm._checks import warn
 from stratgm._typing import Array
 
 if TYPE_CHECKING:
@@ -226,7 +226,7 @@ class Descent(ABC):
 
             self.warned = True
             message = f"the fit may be inexact: the search for the prox of {self.name} {what}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
 
     def _check_shape(self, method: str, result: Array, shape: tuple[int, ...]) -> None:
         if result.shape != shape:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 
-from stratgm._checks import listing, whole_number
+from stratgm._checks import listing, warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection._data import Data, Design
 from stratgm.selection._fitting import count_links, is_undirected
@@ -134,11 +133,11 @@ def _assemble(study: Study, param: str, trials: list[Trial]) -> RegularizationPa
     if failed := [trial for trial in trials if trial.error]:
         shown = listing((trial.point[param] for trial in failed), len(failed))
         message = f"the fits at {param} {shown} failed, so their figures are NaN: {failed[0].error}"
-        warnings.warn(message, FitFailedWarning, stacklevel=3)
+        warn(message, FitFailedWarning)
     outcomes = [trial.outcomes[0] for trial in trials]
     if slow := [trial.point[param] for trial in trials if not trial.outcomes[0].converged]:
         message = f"the fits at {param} {listing(slow, len(slow))} did not converge; raise max_iter"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn(message, ConvergenceWarning)
     blank = np.full(best.shape, np.nan)
     weights = np.array([blank if o.error else o.weights for o in outcomes])
     n_links = np.array([count_links(data.estimator, fit) for fit in weights], dtype=float)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from stratgm._checks import non_negative, one_of, whole_number
+from stratgm._checks import non_negative, one_of, warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection import _search
 from stratgm.selection._criteria import CRITERIA
@@ -204,7 +203,7 @@ def information_criteria(
         raise ValueError(trial.error)
     (outcome,) = trial.outcomes
     if not outcome.converged:
-        warnings.warn("the fit did not converge; raise max_iter", ConvergenceWarning, stacklevel=2)
+        warn("the fit did not converge; raise max_iter", ConvergenceWarning)
     return trial.criteria | {
         "log_likelihood": outcome.log_likelihood,
         "df": float(outcome.freedom),

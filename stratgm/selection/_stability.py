@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 
-from stratgm._checks import whole_number
+from stratgm._checks import warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection import _splits
 from stratgm.selection._data import Data, Design, generator
@@ -136,10 +135,10 @@ def stability_selection(
         raise ValueError(f"no resample could be fitted; raise fraction. The first: {errors[0]}")
     if errors:
         message = f"{len(errors)} of {n_resamples} resamples failed and do not count: {errors[0]}"
-        warnings.warn(message, FitFailedWarning, stacklevel=2)
+        warn(message, FitFailedWarning)
     if n_slow:
         message = f"the fits of {n_slow} resamples did not converge; raise max_iter"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     fitted = n_resamples - len(errors)
     names = list(data.schema.graph.labels), data.variables(), not is_undirected(data.estimator)
     return LinkStability(np.array(grid), counts / fitted, fitted, *names)

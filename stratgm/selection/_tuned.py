@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import non_negative, one_of, positive
+from stratgm._checks import non_negative, one_of, positive, warn
 from stratgm.selection._criteria import CRITERIA
 from stratgm.selection._data import Data, Design, checked_arguments, make_splits
 from stratgm.selection._final import final_fit
@@ -163,10 +162,10 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         self.param_names_ = list(self._table)[: list(self._table).index("score")]
         self.n_splits_ = len(best.outcomes) * design.is_held_out
         for note in edges(study, space, best):
-            warnings.warn(note, EdgeWarning, stacklevel=2)
+            warn(note, EdgeWarning)
         if self._table["status"][self.best_index_] != "ok":
             message = "the best candidate's fits did not converge; raise the estimator's max_iter"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return self
 
     @property
