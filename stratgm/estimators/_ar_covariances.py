@@ -11,6 +11,7 @@ from stratgm.estimators._boundedness import MOST_CLIQUES, NO_VARIANCE, SINGULAR
 from stratgm.kernels._groups import grouped_sums
 from stratgm.kernels._lag_packing import LagPacking
 from stratgm.kernels._schur import inverse_root
+from stratgm.kernels._triangles import squares
 from stratgm.penalties._couplings import Coupling
 
 
@@ -18,20 +19,21 @@ def lagged_covariances(statistics: dict[str, Any], packing: LagPacking) -> Array
     """Each vertex's C, from its sums of lagged products or of autocovariances."""
     counts = statistics["counts"]
     if "products" in statistics:
-        sums = statistics["products"]
+        sums = squares(statistics["products"])
     else:
         sums = packing.toeplitz(packing.pack(statistics["autocovariances"]))
-    return sums / np.where(counts > 0, counts, 1.0)[:, None, None]
+    sums /= np.where(counts > 0, counts, 1.0)[:, None, None]
+    return sums
 
 
 def shrunk(C: Array, packing: LagPacking, between: float, own: float) -> Array:
-    """One C, moved about as far as penalties on the links and on the diagonal links move it."""
-    same = np.tile(np.eye(packing.n, dtype=bool), (packing.lags + 1, packing.lags + 1))
-    largest = np.abs(C[~same]).max(initial=0.0) * (2 * packing.lags + 2)
+    """Move one C in place, about as far as penalties on the links and the diagonal links do."""
+    links = np.tile(~np.eye(packing.n, dtype=bool), (packing.lags + 1, packing.lags + 1))
+    largest = np.abs(C).max(initial=0.0, where=links) * (2 * packing.lags + 2)
     share = min(1.0, max(between / largest, 1e-9)) if largest else 0.0
-    result = np.where(same, C, (1 - share) * C)
-    result[np.diag_indices(len(C))] += own / (packing.lags + 1) + 1e-9 * C.diagonal()
-    return result
+    np.multiply(C, 1 - share, out=C, where=links)
+    C[np.diag_indices(len(C))] += own / (packing.lags + 1) + 1e-9 * C.diagonal()
+    return C
 
 
 def check_lagged_bounded(
@@ -52,9 +54,9 @@ def check_lagged_bounded(
     n, lags, labels = packing.n, packing.lags, coupling.graph.labels
     lagged = np.arange(packing.order).reshape(lags + 1, n)
 
-    def pooled(ties: Array) -> Array:
-        sums = grouped_sums(C.reshape(len(C), -1), ties, ties.max() + 1, counts)
-        return sums.reshape(-1, *C.shape[1:])
+    def pooled(values: Array, ties: Array) -> Array:
+        sums = grouped_sums(values.reshape(len(C), -1), ties, ties.max() + 1, counts)
+        return sums.reshape(-1, *values.shape[1:])
 
     def data_of(members: Array) -> str:
         if members.all():
@@ -64,7 +66,8 @@ def check_lagged_bounded(
         return f"the data of {noun} {names}"
 
     ties = coupling.ties(diagonal=True)
-    own = pooled(ties)[:, lagged.T[:, :, None], lagged.T[:, None, :]]  # (groups, n, p + 1, p + 1)
+    # Each variable with its own past, shape (groups, n, p + 1, p + 1).
+    own = pooled(C[:, lagged.T[:, :, None], lagged.T[:, None, :]], ties)
     flat = own[:, :, 0, 0] <= NO_VARIANCE * own[:, :, 0, 0].sum(axis=0)
     flat |= _is_singular(own.reshape(-1, lags + 1, lags + 1)).reshape(flat.shape)
     if flat.any():
@@ -78,7 +81,7 @@ def check_lagged_bounded(
     if sparse:
         return
     ties = coupling.ties(diagonal=False)
-    sums = pooled(ties)
+    sums = pooled(C, ties)
     singular = _is_singular(sums)
     if singular.any() and zeros is not None and zeros.any():
         import networkx
@@ -100,5 +103,7 @@ def _is_singular(matrices: Array) -> Array:
     """Which are singular up to rounding, whatever the variables' units."""
     order = matrices.shape[1]
     roots = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2), np.finfo(float).tiny))
-    correlations = matrices / roots[:, :, None] / roots[:, None, :]
-    return np.isnan(inverse_root(correlations - SINGULAR * order * np.eye(order), 1)[1][:, 0])
+    correlations = matrices / roots[:, :, None]
+    correlations /= roots[:, None, :]
+    np.einsum("kii->ki", correlations)[:] -= SINGULAR * order
+    return np.isnan(inverse_root(correlations, 1, overwrite=True)[1][:, 0])

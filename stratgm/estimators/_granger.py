@@ -19,6 +19,7 @@ from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._series import lagged_products, predicted_rows
 from stratgm.kernels._groups import grouped_sums
+from stratgm.kernels._triangles import squares
 from stratgm.losses._granger import GrangerLoss, diagonal_fit, least_squares
 from stratgm.penalties._couplings import Coupling, Group, Separate
 from stratgm.penalties._emptying import least_alpha
@@ -156,7 +157,8 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         """The point that the lagged rows are regressed about, and their second moments about it."""
         counts = np.maximum(statistics["counts"], 1.0)[:, None]
         centres = statistics["sums"] / counts * self.fit_intercept
-        moments = statistics["products"] / counts[:, :, None]
+        products = statistics["products"]
+        moments = (products if products.ndim == 3 else squares(products)) / counts[:, :, None]
         if self.fit_intercept:
             moments -= centres[:, :, None] * centres[:, None, :]
         return centres, moments

@@ -13,9 +13,11 @@ from stratgm.estimators._inputs import Table, as_frame, read_table
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.estimators._rows import Rows, assign_rows, check_finite, check_lengths
 from stratgm.graphs import complete
-from stratgm.kernels._groups import grouped_products
+from stratgm.kernels._groups import WORK_PER_CALL, grouped_products, groups
+from stratgm.kernels._triangles import triangles
 
 CHUNK = 2**22  # numbers in the lagged rows that are held at once
+SUMMED_CHUNK = 2**16  # the same while a fit sums their products
 
 
 @estimator_class
@@ -147,24 +149,34 @@ def lagged(X: Array, index: Array, lags: int) -> Array:
     return X[index[:, None] - np.arange(lags + 1)].reshape(len(index), (lags + 1) * X.shape[1])
 
 
-def chunks(index: Array, width: int) -> list[Array]:
+def chunks(index: Array, width: int, numbers: int = CHUNK) -> list[Array]:
     """Parts of ``index`` whose rows of this width fit in a modest buffer."""
-    size = max(CHUNK // width, width)
+    size = max(numbers // width, width)
     return [index[start : start + size] for start in range(0, len(index), size)]
 
 
 def lagged_products(rows: Rows, lags: int, n_vertices: int) -> tuple[Array, Array]:
     """Each vertex's number of predicted rows, and its sum of ``h h'`` with h from `lagged`.
 
-    The shapes are (K,) and (K, (lags + 1) n, (lags + 1) n). A predicted row belongs to its own
-    vertex, whichever its lags belong to.
+    The sums are `triangles` of order (lags + 1) n. A predicted row belongs to its own vertex,
+    whichever its lags belong to.
     """
     index, width = predicted_rows(rows, lags), (lags + 1) * rows.X.shape[1]
-    products = np.zeros((n_vertices, width, width))
-    for part in chunks(index, width):
+    vertex = rows.vertex[index]
+    counts = np.bincount(vertex, minlength=n_vertices).astype(float)
+    products = np.zeros((n_vertices, width * (width + 1) // 2))
+    if len(index) * width**2 >= WORK_PER_CALL * np.count_nonzero(counts):
+        for k, own in groups(vertex):
+            for part in chunks(index[own], width, SUMMED_CHUNK):
+                h = lagged(rows.X, part, lags)
+                products[k] += triangles(h.T @ h)
+        return counts, products
+    # In the order of the vertices, each chunk touches few of them.
+    for part in chunks(index[np.argsort(vertex, kind="stable")], width, SUMMED_CHUNK):
+        used, local = np.unique(rows.vertex[part], return_inverse=True)
         h = lagged(rows.X, part, lags)
-        products += grouped_products(h, h, rows.vertex[part], n_vertices)
-    return np.bincount(rows.vertex[index], minlength=n_vertices).astype(float), products
+        products[used] += triangles(grouped_products(h, h, local, len(used)))
+    return counts, products
 
 
 def autocovariance_sums(rows: Rows, max_lag: int, n_vertices: int) -> Array:

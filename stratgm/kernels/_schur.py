@@ -7,27 +7,30 @@ from stratgm._typing import Array
 from stratgm.kernels._jit import jit
 
 LARGEST_LOOPED = 32  # above this order LAPACK is faster than plain loops
+SWAPPED_ROWS = 64
 
 
-def inverse_root(V: Array, n_rows: int) -> tuple[Array, Array]:
+def inverse_root(V: Array, n_rows: int, overwrite: bool = False) -> tuple[Array, Array]:
     """The first rows of the upper triangular R with ``R'R = inv(V)``, and log det's terms.
 
     Row i of R whitens variable i given the later ones, so the first n rows belong to the Schur
     complement of the trailing block. The second result, shape (B, order), holds the logs of
-    those conditional variances; both are NaN where V is not positive definite.
+    those conditional variances; both are NaN where V is not positive definite. With
+    ``overwrite``, V may be used as work space.
     """
     if V.shape[1] <= LARGEST_LOOPED:
         return inverse_root_looped(np.ascontiguousarray(V), n_rows)
-    return inverse_root_lapack(V, n_rows)
+    return inverse_root_lapack(V, n_rows, overwrite)
 
 
-def inverse_root_lapack(V: Array, n_rows: int) -> tuple[Array, Array]:
+def inverse_root_lapack(V: Array, n_rows: int, overwrite: bool = False) -> tuple[Array, Array]:
     order = V.shape[1]
     roots, logs = np.empty((len(V), n_rows, order)), np.empty((len(V), order))
     rest = order - n_rows
     for k, matrix in enumerate(V):
         # Reversing the variables turns the factor that is wanted into Cholesky's.
-        factor, failed = lapack.dpotrf(matrix[::-1, ::-1].copy().T, lower=1, overwrite_a=1)
+        flipped = _reverse(matrix) if overwrite else matrix[::-1, ::-1].copy()
+        factor, failed = lapack.dpotrf(flipped.T, lower=1, clean=not rest, overwrite_a=1)
         if failed or not np.isfinite(factor[-1, -1]):
             roots[k] = logs[k] = np.nan
             continue
@@ -39,6 +42,15 @@ def inverse_root_lapack(V: Array, n_rows: int) -> tuple[Array, Array]:
             inverse = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
         roots[k] = inverse[::-1, ::-1]
     return roots, logs
+
+
+def _reverse(matrix: Array) -> Array:
+    """Reverse the rows and the columns in place, a few rows at a time."""
+    flipped, half = matrix[::-1, ::-1], (len(matrix) + 1) // 2
+    for first in range(0, half, SWAPPED_ROWS):
+        rows = slice(first, min(first + SWAPPED_ROWS, half))
+        matrix[rows], flipped[rows] = flipped[rows].copy(), matrix[rows].copy()
+    return matrix
 
 
 @jit(fastmath={"reassoc", "contract"})

@@ -20,28 +20,34 @@ def spectral_factor(packing: LagPacking, y: Array) -> Array:
     and cyclic reduction finds the limit of ``S = Q - A' inv(S) A`` quadratically.
     """
     n, width = packing.n, packing.order - packing.n
-    band = packing.toeplitz(np.where(packing.lag > 0, 0.5, 1.0) * y)
-    top = band[:, :n].copy()  # becomes B_0' B
+    top = packing.band(y, n, packing.order)  # becomes B_0' B
     if width:
-        A = np.zeros((len(y), width, width))
-        for first in range(0, width, n):
-            A[:, first : first + n, : first + n] = band[:, :n, width - first :]
-        Q, live = band[:, :width, :width], np.arange(len(y))
-        for _ in range(MOST_DOUBLINGS):
-            root, _ = inverse_root(Q, width)
-            right = root @ A
-            top[live, :, :width] -= right[:, :, :n].swapaxes(1, 2) @ right
-            left = root @ A.swapaxes(1, 2)
-            A = left.swapaxes(1, 2) @ right
-            # The next correction is about A' inv(Q) A.
-            sizes = np.einsum("kij,kij->k", A, A) * np.einsum("kij,kij->k", root, root)
-            going = sizes > 1e-16 * top[live, :, :n].trace(axis1=1, axis2=2) / n
-            if not going.any():
-                break
-            Q = Q - gram(right) - gram(left)
-            if not going.all():
-                Q, A, live = Q[going], A[going], live[going]
+        _reduce(top, packing.band(y, width, width))
     return leading_factor(top)
+
+
+def _reduce(top: Array, Q: Array) -> None:
+    """Subtract the first block row of ``A' inv(S) A`` from ``top``, using up Q."""
+    n, width = top.shape[1], Q.shape[1]
+    A, live = np.zeros_like(Q), np.arange(len(Q))
+    for first in range(0, width, n):
+        A[:, first : first + n, : first + n] = top[:, :, width - first :]
+    for _ in range(MOST_DOUBLINGS):
+        root, _ = inverse_root(Q, width)
+        left, right = root @ A.swapaxes(1, 2), root @ A
+        sizes = np.einsum("kij,kij->k", root, root)
+        del root  # this and the next `del` keep the number of such matrices to five
+        top[live, :, :width] -= right[:, :, :n].swapaxes(1, 2) @ right
+        np.matmul(left.swapaxes(1, 2), right, out=A)
+        sizes *= np.einsum("kij,kij->k", A, A)  # the next correction is about A' inv(Q) A
+        going = sizes > 1e-16 * top[:, :, :n].trace(axis1=1, axis2=2)[live] / n
+        if not going.any():
+            return
+        Q -= gram(right)
+        Q -= gram(left)
+        del left, right
+        if not going.all():
+            Q, A, live = Q[going], A[going], live[going]
 
 
 def leading_factor(top: Array) -> Array:

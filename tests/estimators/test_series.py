@@ -22,8 +22,10 @@ each_model = pytest.mark.parametrize(
 )
 
 
-def test_sums_over_lags_match_loops(monkeypatch):
-    monkeypatch.setattr(_series, "CHUNK", 1)
+@pytest.mark.parametrize("work_per_call", [0, np.inf])
+def test_sums_over_lags_match_loops(monkeypatch, work_per_call):
+    monkeypatch.setattr(_series, "SUMMED_CHUNK", 1)
+    monkeypatch.setattr(_series, "WORK_PER_CALL", work_per_call)
     vertex, recording = np.arange(180) // 7 % 3, np.arange(180) // 40
     rows = Rows(X, vertex, recording=recording)
     counts, products, sums = np.zeros(4), np.zeros((4, 12, 12)), np.zeros((4, 10, 4, 4))
@@ -36,7 +38,7 @@ def test_sums_over_lags_match_loops(monkeypatch):
             sums[vertex[t], m] += (vertex[t] == vertex[t - m]) * np.outer(X[t], X[t - m])
     found = _series.lagged_products(rows, 2, 4)
     np.testing.assert_array_equal(found[0], counts)
-    np.testing.assert_allclose(found[1], products)
+    np.testing.assert_allclose(found[1], products[:, np.tri(12, dtype=bool)])
     np.testing.assert_allclose(_series.autocovariance_sums(rows, 9, 4), sums)
 
 

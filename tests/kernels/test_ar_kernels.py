@@ -26,7 +26,8 @@ def test_packing_is_isometric_and_its_maps_are_adjoint(n, lags):
     assert np.linalg.norm(packing.unpack(z)) == pytest.approx(np.linalg.norm(z))
     assert_allclose(packing.unpack(packing.sums(X))[0], ar_reference.block_sums(X[0], n))
     assert np.vdot(packing.toeplitz(z), X) == pytest.approx(np.vdot(z, packing.sums(X)))
-    assert_allclose(packing.sums(packing.toeplitz(z)), packing.block_counts * z)
+    assert_allclose(packing.sums(packing.toeplitz(packing.least_change(z))), z)
+    assert_allclose(packing.means(packing.toeplitz(z)), z)
     assert_allclose(packing.first_row(packing.toeplitz(z)), z)
 
 

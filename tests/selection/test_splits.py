@@ -42,7 +42,8 @@ def test_no_lag_crosses_a_cut_and_no_mean_leaks():
     mean = np.r_[X[:20], X[40:]].mean(axis=0)
     np.testing.assert_allclose(fold.summary.scaling.means[0], mean)
     lagged = np.array([(X[t - 3 : t + 1][::-1] - mean).ravel() for t in np.r_[3:20, 43:80]])
-    np.testing.assert_allclose(fold.summary.statistics["products"][0], lagged.T @ lagged)
+    products = (lagged.T @ lagged)[np.tril_indices(lagged.shape[1])]
+    np.testing.assert_allclose(fold.summary.statistics["products"][0], products)
 
 
 def test_each_subject_is_cut_and_short_trials_stay_whole():

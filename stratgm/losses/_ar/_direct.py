@@ -1,7 +1,7 @@
 """The fit of one vertex that is coupled to no other, with a duality gap."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -41,11 +41,11 @@ class DirectFit:
         """C has shape (1, order, order). Gaps are relative to the objective plus ``offset``."""
         self.packing, self.C, self.penalty = packing, C, penalty
         self.tol, self.offset = tol, offset
-        self.y, self.z = np.zeros((2, 1, packing.size))
+        self.y, self.z = np.zeros((1, packing.size)), np.zeros((1, packing.size))
         self.objective, self.bound = np.inf, -np.inf
         self._factor: Array | None = None  # of the best X, if it is a stable one's product
         self._X = C
-        self._pending: tuple[Array, Array] | None = None  # the last y and X, if not measured
+        self._pending: tuple[Array, Array] | None = None  # the last y and X or z, if not measured
 
     @property
     def gap(self) -> float:
@@ -70,7 +70,8 @@ class DirectFit:
             else:
                 yield residual, np.nan, forecast
             if self.converged:
-                return
+                break
+        self._pending = None
 
     def model(self) -> tuple[Array, bool]:
         """A factor B of y, and whether ``B'B`` is optimal."""
@@ -97,9 +98,9 @@ class DirectFit:
     def _start(self, warm: Array | None) -> Array:
         """A dual point that moves C towards its diagonal links; feasible if one is found."""
         packing, C = self.packing, self.C
-        cold = -packing.sums(C) / packing.block_counts
+        cold = -packing.means(C)
         guesses = [] if warm is None else [warm, (warm + self.penalty.project(cold)) / 2, warm / 2]
-        for guess in (*guesses, *(cold / 8.0**k for k in range(4))):
+        for guess in chain(guesses, (cold / 8.0**k for k in range(4))):
             z = self.penalty.project(guess)
             if np.isfinite(dual_point(packing, C, z)[0][0]):
                 return z
@@ -111,11 +112,11 @@ class DirectFit:
             if point.bound > self.bound:
                 self.z, self.bound = point.z, point.bound
             forecast = point.slack + gap_per_square * point.square
-            self._pending = point.candidate, point.factor
+            self._pending = point.candidate, point.z
             if forecast <= self.tol * self.size:
                 gap = self._measure_stable(point.candidate) - point.bound
                 if not self.converged and gap > 30 * forecast:  # the optimum may be unstable
-                    self._measure(point.candidate, gram(point.factor))
+                    self._measure(point.candidate, self._primal_matrix(point.z))
                 if point.square > 0:
                     found = 2 * (gap - point.slack) / point.square
                     gap_per_square = np.clip(found, gap_per_square, 100 * gap_per_square)
@@ -156,13 +157,16 @@ class DirectFit:
             if count >= due and (forecast <= self.tol * self.size or count >= 1.5 * due):
                 _refuse_divergence(splitting.y)
                 self._offer_dual(splitting.z)
-                self._measure(splitting.y, splitting.X[None])
+                self._measure(splitting.y, splitting.X[None].copy())
                 # Solving with a slightly smaller C leaves the dual point room to be feasible.
                 margin = max(self.tol, 1e-12) * self.size / (3 * splitting.X.trace())
                 splitting.C = self.C[0] - min(margin, 1e-4) * np.eye(packing.order)
                 found = self.gap / self.size / max(splitting.residual, 1e-300)
                 gap_per_residual, due = min(found, 3 * gap_per_residual), count + 10
             yield splitting.residual, forecast
+
+    def _primal_matrix(self, z: Array) -> Array:
+        return gram(dual_point(self.packing, self.C, z)[1])
 
     def _offer_dual(self, z: Array) -> None:
         bound = -dual_point(self.packing, self.C, z)[0][0]
@@ -178,7 +182,7 @@ class DirectFit:
         return np.inf if np.isnan(objective) else objective
 
     def _measure(self, y: Array, X: Array) -> None:
-        """Offer y with a feasible X near the given one."""
+        """Offer y with a feasible X near the given one, which is overwritten."""
         n, self._pending = self.packing.n, None
         X, y = feasible_near(self.packing, X, y)
         sign, log_det = np.linalg.slogdet(X[0, :n, :n])
@@ -186,10 +190,9 @@ class DirectFit:
         if sign > 0 and objective < self.objective:
             self.y, self.objective, self._factor, self._X = y, objective, None, X
 
-    def _measure_last(self, y: Array, matrix: Array) -> None:
-        """Make the most of a run that has been cut short. ``matrix`` is X or a factor of it."""
-        X = matrix if matrix.shape[1] == self.packing.order else gram(matrix)
-        self._measure(y, X)
+    def _measure_last(self, y: Array, partner: Array) -> None:
+        """Make the most of a run that has been cut short. ``partner`` is X or the dual point."""
+        self._measure(y, partner.copy() if partner.ndim == 3 else self._primal_matrix(partner))
         self._measure_stable(y + lift_into_cone(self.packing, y) * self.packing.identity)
 
 

@@ -19,9 +19,7 @@ def dots(a: Array, b: Array) -> Array:
 
 def dual_point(packing: LagPacking, C: Array, z: Array) -> tuple[Array, Array]:
     """``phi(C + T(z))``, and the B for which its gradient is ``-D(B'B)``; NaN outside."""
-    V = packing.toeplitz(z)
-    V += C
-    factor, logs = inverse_root(V, packing.n)
+    factor, logs = inverse_root(packing.add_toeplitz(C.copy(), z), packing.n, overwrite=True)
     return -logs[:, : packing.n].sum(axis=1) - packing.n, factor
 
 
@@ -32,11 +30,10 @@ def primal_point(packing: LagPacking, factor: Array) -> Array:
 def interior(packing: LagPacking, C: Array, z: Array) -> Array:
     """z, with its diagonal raised where ``C + T(z)`` is not positive definite."""
     z = np.where(np.isfinite(z), z, 0.0)
-    V = C + packing.toeplitz(z)
-    outside = np.isnan(inverse_root(V, 1)[1][:, 0])
-    if outside.any():
-        least = np.linalg.eigvalsh(V[outside])[:, :1]
-        z[outside] += (2 * np.abs(least) + 1e-2) * packing.identity
+    logs = inverse_root(packing.add_toeplitz(C.copy(), z), 1, overwrite=True)[1]
+    if (outside := np.isnan(logs[:, 0])).any():
+        least = np.linalg.eigvalsh(packing.add_toeplitz(C[outside], z[outside]))[:, :1]
+        z[outside, packing.diagonal] += 2 * np.abs(least) + 1e-2
     return z
 
 

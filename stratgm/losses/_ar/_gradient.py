@@ -60,7 +60,6 @@ def gradient_prox(
 class Iterate(NamedTuple):
     z: Array
     bound: float  # the dual objective, which is below the optimum
-    factor: Array
     candidate: Array  # near D(B'B), with exact zeros
     slack: float  # g(candidate) - <z, candidate>: the part of its gap that is known
     square: float  # its squared distance from D(B'B), which the rest is proportional to
@@ -78,45 +77,49 @@ def projected_gradient(
     phi, factor = dual_point(packing, C, z)
     if np.isnan(phi[0]):
         return
-    y = primal_point(packing, factor)
+    y, spread = primal_point(packing, factor), penalty.layout._per_column
+    del factor
     recent, short_steps = deque([phi[0]], maxlen=10), deque[float](maxlen=3)
     length, longest, switch, exits, iteration = 0.25, 1.0, 0.5, 0, 0
+    # A generator keeps its variables, so each large one is dropped after its last use.
     while True:
         if iteration & (iteration - 1) == 0:
-            diagonal = y[0, : packing.order : packing.lags + 1]
-            link_scale = 1 / (diagonal[packing.link_rows] * diagonal[packing.link_cols])
-            scale = penalty.layout._per_column(link_scale)
+            scale = 1 / packing.link_products(y[0, packing.diagonal])
         iteration += 1
         # Moreau's identity gives the projected step and a sparse primal point from one prox.
-        steps = length * scale
-        candidate = penalty.prox(y + z / steps, 1 / (length * link_scale))
+        steps = spread(length * scale)
+        candidate = penalty.prox(y + z / steps, 1 / (length * scale))
         error = y - candidate
         move = steps * error
         descent = float(np.vdot(move, y))
-        slack = max(penalty.value(candidate) - float(np.vdot(z, candidate)), 0.0)
         # The loss's Hessian is the inverse of phi's, which the longest step has sampled.
         square = float(np.vdot(move, error)) * longest / length
-        yield Iterate(z, -phi[0], factor, candidate, slack, square)
+        del steps, error
+        slack = max(penalty.value(candidate) - float(np.vdot(z, candidate)), 0.0)
+        yield Iterate(z, -phi[0], candidate, slack, square)
 
         ceiling = max(recent) + ROUNDING * (packing.n + abs(phi[0]))
         for _ in range(30):
             phi, factor = dual_point(packing, C, z + move)
             if phi[0] <= ceiling - 1e-4 * descent:
                 break
+            del factor
             exits += bool(np.isnan(phi[0]))
             move, descent = move / 3, descent / 3
         else:
             return
-        previous, y, z = y, primal_point(packing, factor), z + move
-        # Links that did not move say nothing about the curvature along the face.
-        change = (previous - y) * (move != 0)
+        change, y, z = y, primal_point(packing, factor), z + move
+        change -= y
+        change *= move != 0  # links that did not move say nothing about the face's curvature
         bend = float(np.vdot(move, change))
         if not bend > 0 or exits > FREE_EXITS + EXIT_SHARE * iteration:
             return
         recent.append(phi[0])
-        long = float(np.vdot(move, move / scale)) / bend
+        steps = spread(scale)
+        long = float(np.vdot(move, move / steps)) / bend
         longest = max(longest, long)
-        short_steps.append(bend / float(np.vdot(change, change * scale)))
+        short_steps.append(bend / float(np.vdot(change, change * steps)))
+        del factor, change
         if short_steps[-1] < switch * long:
             length, switch = min(short_steps), switch / 1.1
         else:

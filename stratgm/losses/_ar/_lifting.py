@@ -50,8 +50,10 @@ def lift_into_cone(packing: LagPacking, y: Array) -> Array:
 
 
 def feasible_near(packing: LagPacking, X: Array, y: Array) -> tuple[Array, Array]:
-    """A semidefinite X near the given one, and its D(X): y with the diagonal of Y_0 raised."""
-    X = X + packing.toeplitz((y - packing.sums(X)) / packing.block_counts)
+    """Move X in place to a semidefinite one, whose D(X) is y with the diagonal of Y_0 raised."""
+    X = packing.add_toeplitz(X, packing.least_change(y - packing.sums(X)))
     rise = np.maximum(-np.linalg.eigvalsh(X)[:, :1], 0.0)
-    X += rise[:, :, None] * np.eye(packing.order)
-    return X, y + (packing.lags + 1) * rise * packing.identity
+    np.einsum("kii->ki", X)[:] += rise
+    y = y.copy()
+    y[:, packing.diagonal] += (packing.lags + 1) * rise
+    return X, y

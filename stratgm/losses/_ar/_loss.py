@@ -1,6 +1,7 @@
 """The autoregressive loss, as the solver sees it."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -48,10 +49,10 @@ class ARLoss(Loss):
         typical: Array,
         zeros: Array | None = None,
     ) -> None:
-        n, rows, cols = packing.n, packing.link_rows, packing.link_cols
+        n, (rows, cols) = packing.n, packing.links()
         guess = primal_point(packing, inverse_root(typical[None], n)[0])
         # Between the variance and the partial variance, which scale the primal and the dual.
-        variances = np.sqrt(typical.diagonal()[:n] / guess[0, packing.identity > 0])
+        variances = np.sqrt(typical.diagonal()[:n] / guess[0, packing.diagonal])
         variances = balancing_factors(variances) * np.exp2(np.round(np.median(np.log2(variances))))
         # A packed entry of Y_0 is sqrt(2) times each of the two equal entries in its link.
         doubled = {1: np.sqrt(2.0), 2: 1.0, np.inf: np.sqrt(0.5)}[norm]
@@ -65,8 +66,8 @@ class ARLoss(Loss):
         )
         super().__init__(counts, layout)
         self.packing, self.deviations = packing, np.tile(np.sqrt(variances), packing.lags + 1)
-        self.covariances = covariances / np.outer(self.deviations, self.deviations)
-        self.balance = np.sqrt(layout._per_column(layout.metric))
+        self.covariances = covariances / self.deviations
+        self.covariances /= self.deviations[:, None]
         self.offset = float(np.log(variances).sum())
         self.first_guess = guess
         self._solver: VertexSolver | None = None
@@ -75,6 +76,10 @@ class ARLoss(Loss):
         block = super().take(vertices)
         block._solver = None
         return block
+
+    @cached_property
+    def balance(self) -> Array:
+        return self.layout._per_column(np.sqrt(self.layout.metric))
 
     @property
     def solver(self) -> VertexSolver:

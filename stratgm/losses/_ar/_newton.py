@@ -109,7 +109,7 @@ class _Path:
                 return
 
     def _factor(self, rows: Array, z: Array) -> tuple[Array, Array]:
-        return inverse_root(self.C[rows] + self.packing.toeplitz(z), self.packing.order)
+        return inverse_root(self.packing.add_toeplitz(self.C[rows], z), self.packing.order)
 
     def _direction(
         self, rows: Array, z: Array, roots: Array, mu: Array, lagging: Array
