@@ -69,14 +69,19 @@ class Threads(Workers):
         return self._each(lambda block, _: getattr(block, method)(*args), self.column_blocks)
 
     def _through_vertices(self, send: str, apply: str, *args: Any) -> list[tuple[Parcel, Array]]:
-        parcels = self._call_columns(send)
+        sent = self._call_columns(send)
+        # Once its parts are joined and dropped, what was sent is freed, ahead of the work.
+        parts = [[parcel.rows(rows) for parcel in sent] for _, rows in self.vertex_blocks]
+        del sent
 
-        def call(block: Any, rows: slice) -> tuple[Parcel, Array]:
-            return getattr(block, apply)(
-                Parcel.join_columns([p.rows(rows) for p in parcels]), *args
-            )
+        def call(block: Any, own: list[Parcel]) -> tuple[Parcel, Array]:
+            parcel = Parcel.join_columns(own)
+            own.clear()
+            return getattr(block, apply)(parcel, *args)
 
-        return self._each(call, self.vertex_blocks)
+        return self._each(
+            call, [(b, own) for (b, _), own in zip(self.vertex_blocks, parts, strict=True)]
+        )
 
     def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
         replies = self._through_vertices(send, apply, *args)

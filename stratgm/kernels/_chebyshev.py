@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.fft import dct
 
-from stratgm.kernels._lanczos import MARGIN, ritz_ends
+from stratgm.kernels._lanczos import MARGIN, ritz_ends, unit_matrices
 from stratgm.kernels._lapack import map_eigenvalues
 from stratgm.kernels._packing import Packing
-from stratgm.kernels._products import diagonals, hermitian_product, normalise
+from stratgm.kernels._products import diagonals, hermitian_product
 
 _MAX_POWERS = 8
 _MAX_DEGREE = 127
@@ -32,13 +32,7 @@ def prox(
     if accuracy < 2 * _ROUNDING or not step.any():
         return nothing
     step = step[:, None]  # Like all numbers that go with one matrix, a column.
-    mean = A[:, :n].mean(axis=1, keepdims=True)
-    unit = A.copy()
-    unit[:, :n] -= mean
-    norm = normalise(unit)
-    matrices = packing.unpack(unit, single=True)
-    del unit
-
+    matrices, mean, norm = unit_matrices(packing, A)
     inner = ritz_ends(matrices)
     middle = inner.mean(axis=1, keepdims=True)
     radius = (0.5 + MARGIN) * (inner[:, 1:] - inner[:, :1]) + 1e-4

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stratgm.kernels._jit import jit, subroutine
+from stratgm.kernels._packing import Packing
+from stratgm.kernels._products import normalise
 
 # From a random start, k steps miss an end of the spectrum by more than MARGIN times its width with
 # probability below 1.65 sqrt(n) exp(-sqrt(MARGIN) (2k - 1)), whatever the matrix (Kuczynski and
@@ -13,6 +15,15 @@ from stratgm.kernels._jit import jit, subroutine
 MARGIN = 0.05
 _STEPS = 28
 _BISECTIONS = 16
+
+
+def unit_matrices(packing: Packing, A: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Write each packed matrix as mean I + norm U. Return U in single precision, mean and norm."""
+    mean = A[:, : packing.n].mean(axis=1, keepdims=True)
+    unit = A.copy()
+    unit[:, : packing.n] -= mean
+    norm = normalise(unit)
+    return packing.unpack(unit, single=True), mean, norm
 
 
 def ritz_ends(matrices: NDArray) -> NDArray:

@@ -11,6 +11,7 @@ from stratgm.kernels import _cholesky, _lapack
 from stratgm.kernels._dense import DenseProx
 from stratgm.kernels._jacobi import JacobiProx
 from stratgm.kernels._jit import COMPILING
+from stratgm.kernels._lanczos import MARGIN, ritz_ends, unit_matrices
 from stratgm.kernels._lanes import WIDTH
 from stratgm.kernels._packing import Packing
 
@@ -147,6 +148,18 @@ def least_eigenvalue(packing: Packing, X: ArrayLike) -> NDArray:
         JacobiProx(packing)(part, np.zeros(count), np.arange(count), np.inf, 0.0, unused, ends)
         least[rows] = np.where(np.isfinite(part).all(axis=1), ends[:, 0], np.nan)
     return least
+
+
+def rough_extremes(packing: Packing, X: NDArray) -> NDArray:
+    """Return the least and greatest eigenvalue, within a factor of 1.5: (B, size) -> (B, 2)."""
+    ends = np.full((len(X), 2), np.nan)
+    if packing.n > _PROX_CROSSOVER[packing.is_complex]:
+        for rows in _lapack.chunks(packing, np.flatnonzero(np.isfinite(X).all(axis=1))):
+            matrices, mean, norm = unit_matrices(packing, X[rows])
+            ends[rows] = mean + norm * ritz_ends(matrices)
+    doubtful = ~(3 * MARGIN * (ends[:, 1] - ends[:, 0]) < ends[:, 0])
+    ends[doubtful] = _lapack.extreme_eigenvalues(packing, X[doubtful])
+    return ends
 
 
 def inverse(packing: Packing, X: ArrayLike) -> NDArray:

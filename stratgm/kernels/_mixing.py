@@ -54,6 +54,16 @@ def disagreement(target: Array, p: Array, rows: Array, columns: Array) -> Array:
 
 
 @jit(fastmath=True)
+def dual_product(p: Array, u: Array, root_rho: Array, root_scale: Array, f: Array) -> float:
+    """The inner product of f with the dual part of u."""
+    total = 0.0
+    for k in range(p.shape[0]):
+        for j in range(p.shape[1]):
+            total += (u[k, j] - root_rho[k] * root_scale[j] * p[k, j]) * f[k, j]
+    return total
+
+
+@jit(fastmath=True)
 def record(
     u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: int, n: int, spare: int
 ) -> Array:

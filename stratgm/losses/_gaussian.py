@@ -6,8 +6,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.kernels._jit import read_only
-from stratgm.kernels._lapack import extreme_eigenvalues
-from stratgm.kernels._logdet import LogDetProx, inverse, log_det
+from stratgm.kernels._logdet import LogDetProx, inverse, log_det, rough_extremes
 from stratgm.kernels._mixing import balanced_step
 from stratgm.kernels._packing import Packing
 from stratgm.losses._base import Loss
@@ -86,7 +85,7 @@ class GaussianLoss(Loss):
     def curvature(self, theta: Array) -> Array:
         if self.kernel is None:
             distinct = theta[:1] if (theta == theta[0]).all() else theta
-            extremes = extreme_eigenvalues(self.packing, distinct * self.balance)
+            extremes = rough_extremes(self.packing, distinct * self.balance)
             extremes = np.broadcast_to(extremes, (len(theta), 2))
         else:
             extremes = self.kernel.extremes

@@ -5,6 +5,7 @@ sum runs over the splits.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from stratgm.penalties._splits import Split
 
 # Across an edge this much stiffer than the losses, the true difference is below rounding.
 RIGID = 1e14
+# The columns that are solved for at a time: enough to vectorise, with little work space.
+PIECE = 2048
 
 
 class Center(ABC):
@@ -128,13 +131,15 @@ class GraphCenter(Center):
             self.solvers.append(self.systems.prepare(np.minimum(weights, limit), shifts))
 
     def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
-        if len(self.buckets) == 1:
-            rhs = self.solvers[0].solve(rhs, previous, accuracy)
-        else:
-            for columns, solver in zip(self.buckets, self.solvers, strict=True):
-                part, start = (np.ascontiguousarray(a[:, columns]) for a in (rhs, previous))
-                share = np.sqrt(part.shape[1] / rhs.shape[1])
-                rhs[:, columns] = solver.solve(part, start, accuracy * share)
+        for columns, solver in zip(self.buckets, self.solvers, strict=True):
+            for piece in _pieces(columns):
+                part = np.ascontiguousarray(rhs[:, piece])
+                start = None if solver.exact else np.ascontiguousarray(previous[:, piece])
+                part = solver.solve(part, start, accuracy * np.sqrt(part.size / rhs.size))
+                if part.size == rhs.size:
+                    rhs = part
+                else:
+                    rhs[:, piece] = part
         self.snap(rhs)
         return rhs
 
@@ -148,6 +153,13 @@ class GraphCenter(Center):
                 part = np.ascontiguousarray(theta[:, columns])
                 merge_clusters(part, edges, np.ones((len(edges), part.shape[1]), bool))
                 theta[:, columns] = part
+
+
+def _pieces(columns: Array | slice) -> Sequence[Array | slice]:
+    if isinstance(columns, slice):
+        starts = range(columns.start, columns.stop, PIECE)
+        return [slice(start, min(start + PIECE, columns.stop)) for start in starts]
+    return [columns[start : start + PIECE] for start in range(0, len(columns), PIECE)]
 
 
 def column_buckets(keys: list[Array]) -> list[Array | slice]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.kernels._mixing import add_reflection, disagreement, movement, rescale
+from stratgm.kernels._mixing import add_reflection, disagreement, dual_product, movement, rescale
 from stratgm.penalties._splits import Split
 from stratgm.solver._anderson import History
 
@@ -78,6 +78,5 @@ class Copy:
 
     def dual_product(self) -> float:
         """``y . (A z - p)``."""
-        negated = self.scaled(self.p)
-        negated -= self.u
-        return -self.history.unit * np.einsum("i,i->", negated.ravel(), self.history.residual)
+        f = self.history.residual.reshape(self.u.shape)
+        return self.history.unit * dual_product(self.p, self.u, self.root_rho, self.root_scale, f)

@@ -16,10 +16,10 @@ from stratgm.penalties._separable import LinkTerms, SeparablePenalty
 from stratgm.solver._column_block import ColumnBlock
 from stratgm.solver._vertex_block import VertexBlock
 
-# The acceleration's history may hold this many numbers in all, or as many as this many copies of
-# the parameter, whichever is more.
+# The acceleration keeps 2 to 4 past iterations: as many as fit in this many copies of the
+# parameter. It keeps up to 8 if they fit in this many numbers.
+HISTORY_COPIES = 6
 SMALL_HISTORY = 100_000
-HISTORY_COPIES = 5
 
 
 def loss_weights(counts: Array, weighting: str) -> Array:
@@ -73,8 +73,8 @@ class Problem:
     def memory(self) -> int:
         """How many past iterations the acceleration keeps."""
         size, rows = self.loss.layout.size, sum(self.copy_rows)
-        allowed = max(SMALL_HISTORY, HISTORY_COPIES * len(self.weights) * size)
-        return int(np.clip(allowed // (rows * size), 3, 8))
+        usual = np.clip(HISTORY_COPIES * len(self.weights) // rows, 2, 4)
+        return int(np.clip(SMALL_HISTORY // (rows * size), usual, 8))
 
     def fits(self, state: Parcel) -> bool:
         """Whether a state of the iteration has this problem's shapes."""

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from stratgm.kernels import _lapack
 from stratgm.kernels._lanczos import MARGIN, ritz_ends
-from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det
+from stratgm.kernels._logdet import LogDetProx, inverse, least_eigenvalue, log_det, rough_extremes
 from stratgm.kernels._packing import Packing
 
 EPSILON = np.finfo(float).eps
@@ -235,6 +235,17 @@ def test_the_units_of_the_variables_do_not_matter(rng, n):
     scales = units[packing.rows] * units[packing.cols]
     assert_allclose(log_det(packing, X * scales), log_det(packing, X) + 2 * np.log(units).sum())
     assert_allclose(inverse(packing, X * scales) * scales, inverse(packing, X), atol=1e-13)
+
+
+@pytest.mark.parametrize("n", [5, 80])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_rough_extremes_hold_at_any_condition_number(rng, n, is_complex):
+    packing, conditions = Packing(n, is_complex), np.array([1.0, 3.0, 7.0, 30.0, 1e8])
+    axes = np.linalg.eigh(packing.unpack(rng.normal(size=packing.size))).eigenvectors
+    values = 1e-3 * conditions[:, None, None] ** np.linspace(0, 1, n)
+    ratios = rough_extremes(packing, packing.pack(axes * values @ axes.conj().T))
+    ratios /= values[:, 0, [0, -1]]
+    assert (np.abs(np.log(ratios)) < np.log(1.5)).all()
 
 
 def test_bad_arguments_are_named():

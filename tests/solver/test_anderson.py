@@ -45,6 +45,8 @@ def test_elementwise_kernels_match_numpy():
     stepped = _mixing.balanced_step(p, rows, z, columns)
     np.testing.assert_allclose(stepped, p * columns - rows[:, None] * z / columns)
     np.testing.assert_allclose(_mixing.disagreement(z, p, rows, columns), root * (z - p), 1e-7)
+    product = _mixing.dual_product(p, u, rows, columns, z)
+    np.testing.assert_allclose(product, np.vdot(u - root * p, z))
     anchors = np.ones((2, 4, 5), np.float32)
     expected = np.square([root * p - 1, u - root * p - 1, u]).sum(axis=2)
     np.testing.assert_allclose(_mixing.movement(p, u, rows, columns, anchors), expected)
