@@ -47,6 +47,7 @@ class Graph:
     _vertices: Sequence[Any]
     _edges: NDArray[np.int64]
     _weights: NDArray[np.float64]
+    _memo: Any = None  # see `_reuse`
 
     def __init__(self, labels: Any, edges: ArrayLike = (), weights: ArrayLike = 1.0) -> None:
         vertices = _labels.vertex_labels(labels, "labels")
@@ -213,14 +214,14 @@ class Graph:
                 if not isinstance(value, Mapping):
                     _check_strength(value, f"strength[{key!r}]")
             factors = {key: factor.scaled(strength[key]) for key, factor in self._factors.items()}
-            return Graph._from_state(_factors=factors)
+            return Graph._from_state(_factors=factors, _memo=self._memo)
         _check_strength(strength, "strength")
         if self._factors:
             return self.scaled(dict.fromkeys(self._factors, strength))
         if not math.isfinite(float(self._weights.max(initial=0.0)) * float(strength)):
             raise ValueError(f"strength={strength!r} makes an edge weight overflow; lower it")
         weights = self._weights * float(strength)
-        return Graph._from_state(**self.__getstate__() | {"_weights": weights})
+        return Graph._from_state(**self.__getstate__() | {"_weights": weights}, _memo=self._memo)
 
     def _check_factor_names(self, strength: Mapping[str, float]) -> None:
         if not self._factors:

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import lobpcg
 from stratgm._checks import warn
 from stratgm.graphs._bases import Basis, null_vectors, regular_shape
 from stratgm.graphs._graph import Graph
+from stratgm.graphs._reuse import derived
 from stratgm.graphs._systems import LaplacianSystems
 
 _MAX_DENSE = 1000  # vertices
@@ -28,12 +29,20 @@ def smoothest_eigenvectors(graph: Graph, m: int) -> tuple[np.ndarray, np.ndarray
     components = graph.components()
     if m <= components.max() + 1:
         return np.zeros(m), null_vectors(components, m)
+    values, vectors, heaviest = derived(
+        graph, ("eigenvectors", m), lambda g: (*_of_single_graph(g, m), g.weights.max())
+    )
+    return values * (graph.weights.max() / heaviest), vectors
+
+
+def _of_single_graph(graph: Graph, m: int) -> tuple[np.ndarray, np.ndarray]:
     if regular_shape(graph) or len(graph) <= max(_MAX_DENSE, 8 * m):
         basis = Basis(graph)
         chosen = np.argsort(basis.values, kind="stable")[:m]
         units = np.zeros((1, len(graph), m))
         units[0, chosen, np.arange(m)] = 1.0
         return basis.values[chosen], basis.transform(units, inverse=True)[0]
+    components = graph.components()
     return _of_large_graph(graph, m, null_vectors(components, components.max() + 1))
 
 

@@ -13,6 +13,7 @@ from stratgm.graphs._graph import Graph
 from stratgm.graphs._kronecker import Kronecker, has_cheap_factors
 from stratgm.graphs._matrix import Matrix, Pattern
 from stratgm.graphs._multigrid import multigrid_preconditioner
+from stratgm.graphs._reuse import derived
 
 METHODS = ("kronecker", "factorization", "multigrid", "diagonal")
 
@@ -96,7 +97,7 @@ class LaplacianSystems:
         self._n_columns = n_columns
         self.method = self._choose() if method == "auto" else method
         if self.method == "kronecker":
-            self._kronecker = Kronecker(graph)
+            self._kronecker = derived(graph, "kronecker", Kronecker)
         elif method == "factorization":
             self._factorization = Factorization(self._pattern)
 
@@ -136,21 +137,23 @@ class LaplacianSystems:
 
     @cached_property
     def _pattern(self) -> Pattern:
-        return Pattern(len(self._graph), self._graph.edges)
+        return derived(self._graph, "pattern", lambda graph: Pattern(len(graph), graph.edges))
 
     def _choose(self) -> str:
         graph, size = self._graph, len(self._graph)
         if size <= _ALWAYS_FACTORIZED:
-            self._factorization = Factorization(self._pattern)
+            self._factorization = derived(graph, "order", lambda _: Factorization(self._pattern))
             return "factorization"
         if not graph.factors and self._pattern.is_complete and regular_shape(graph):
             return "diagonal"  # with an inverse in closed form
         separable = len(graph._leaves) > 1 and has_cheap_factors(graph)
-        factorization = self._try_factorization(separable)
+        factorization = derived(
+            graph, ("order", separable), lambda _: self._try_factorization(separable)
+        )
         if factorization is None or not self._costs_less(factorization, _CHEAP_FILL):
             if separable:
                 return "kronecker"
-            connected = is_well_connected(self._pattern)
+            connected = derived(graph, "connected", lambda _: is_well_connected(self._pattern))
             # An iterative solve passes over the edges some ten times, and multigrid far more.
             passes = (5 if connected else 20) * (1 + graph.n_edges / size)
             if factorization is None or not self._costs_less(factorization, passes):

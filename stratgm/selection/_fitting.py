@@ -15,6 +15,7 @@ from stratgm.estimators._base import Summary
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._series import predicted_rows
+from stratgm.graphs._reuse import reusing
 from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
 from stratgm.selection._freedom import degrees_of_freedom
@@ -110,7 +111,7 @@ def run_chain(job: Job, task: Task) -> tuple[list[Outcome], Any]:
 
 def run_chain_quietly(job: Job, task: Task) -> tuple[list[Outcome], Any]:
     """For another process. Warning filters are global, so threads leave them to their caller."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), reusing(job.folds[task[0]].summary.schema.graph):
         warnings.simplefilter("ignore")
         return run_chain(job, task)
 

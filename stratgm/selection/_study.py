@@ -18,6 +18,7 @@ from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.distributed._choose import as_backend, count_jobs
 from stratgm.distributed._local import LocalBackend
+from stratgm.graphs._reuse import reusing
 from stratgm.selection._criteria import criteria
 from stratgm.selection._data import Design
 from stratgm.selection._fitting import (
@@ -91,7 +92,7 @@ class Study:
     def running(self, title: str, verbose: bool | None) -> Iterator[None]:
         """Inner fits are silent: what they would warn of is in their outcomes."""
         with self.backend._session(), Progress(title, verbose) as self._progress:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), reusing(self.design.data.schema.graph):
                 warnings.simplefilter("ignore")
                 yield
             self.report(1.0, self._note)
