@@ -1,13 +1,13 @@
 """Factors and second derivatives for the log det of a Schur complement."""
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from stratgm._typing import Array
 from stratgm.kernels._jit import jit
 
 LARGEST_LOOPED = 32  # above this order LAPACK is faster than plain loops
-SWAPPED_ROWS = 64
+SWAPPED_ENTRIES = 2**14
 
 
 def inverse_root(V: Array, n_rows: int, overwrite: bool = False) -> tuple[Array, Array]:
@@ -36,19 +36,34 @@ def inverse_root_lapack(V: Array, n_rows: int, overwrite: bool = False) -> tuple
             continue
         logs[k] = 2 * np.log(factor.diagonal()[::-1])
         if rest:
-            units = np.eye(order, n_rows, -rest, order="F")
-            inverse = lapack.dtrtrs(factor, units, lower=1, trans=1, overwrite_b=1)[0].T
+            roots[k] = 0.0
+            np.fill_diagonal(roots[k, :, rest:], 1.0)
+            lapack.dtrtrs(factor, roots[k].T, lower=1, trans=1, overwrite_b=1)
+            _reverse(roots[k])
         else:
-            inverse = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
-        roots[k] = inverse[::-1, ::-1]
+            roots[k] = lapack.dtrtri(factor, lower=1, overwrite_c=1)[0][::-1, ::-1]
     return roots, logs
+
+
+def whiten(root: Array, A: Array) -> Array:
+    """``root @ A`` for square results of `inverse_root`. It may overwrite A."""
+    if root.shape[1] <= LARGEST_LOOPED:
+        return root @ A
+    A = np.ascontiguousarray(A)
+    for upper, matrix in zip(root, A, strict=True):
+        blas.dtrmm(1.0, upper.T, matrix.T, side=1, lower=1, overwrite_b=1)
+    return A
 
 
 def _reverse(matrix: Array) -> Array:
     """Reverse the rows and the columns in place, a few rows at a time."""
+    if matrix.size <= SWAPPED_ENTRIES:
+        matrix[:] = matrix[::-1, ::-1].copy()
+        return matrix
     flipped, half = matrix[::-1, ::-1], (len(matrix) + 1) // 2
-    for first in range(0, half, SWAPPED_ROWS):
-        rows = slice(first, min(first + SWAPPED_ROWS, half))
+    height = 1 + SWAPPED_ENTRIES // matrix.shape[1]
+    for first in range(0, half, height):
+        rows = slice(first, min(first + height, half))
         matrix[rows], flipped[rows] = flipped[rows].copy(), matrix[rows].copy()
     return matrix
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.kernels._lag_packing import LagPacking
-from stratgm.kernels._schur import gram, inverse_root
+from stratgm.kernels._schur import inverse_root, whiten
 
 # Each step doubles the horizon, so these reach roots within rounding of the unit circle.
 MOST_DOUBLINGS = 60
@@ -34,18 +34,18 @@ def _reduce(top: Array, Q: Array) -> None:
         A[:, first : first + n, : first + n] = top[:, :, width - first :]
     for _ in range(MOST_DOUBLINGS):
         root, _ = inverse_root(Q, width)
-        left, right = root @ A.swapaxes(1, 2), root @ A
         sizes = np.einsum("kij,kij->k", root, root)
-        del root  # this and the next `del` keep the number of such matrices to five
-        top[live, :, :width] -= right[:, :, :n].swapaxes(1, 2) @ right
-        np.matmul(left.swapaxes(1, 2), right, out=A)
+        left, right = whiten(root, A.swapaxes(1, 2).copy()), whiten(root, A)
+        # From here the root's memory holds one product after another.
+        Q -= np.matmul(left.swapaxes(1, 2), left, out=root)
+        Q -= np.matmul(right.swapaxes(1, 2), right, out=root)
+        top[live if len(live) < len(top) else slice(None), :, :width] -= root[:, :n]
+        A = np.matmul(left.swapaxes(1, 2), right, out=root)
+        del left, right
         sizes *= np.einsum("kij,kij->k", A, A)  # the next correction is about A' inv(Q) A
         going = sizes > 1e-16 * top[:, :, :n].trace(axis1=1, axis2=2)[live] / n
         if not going.any():
             return
-        Q -= gram(right)
-        Q -= gram(left)
-        del left, right
         if not going.all():
             Q, A, live = Q[going], A[going], live[going]
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import solve_discrete_lyapunov
 
-from stratgm.kernels import _recursion, _schur
+from stratgm.kernels import _recursion, _schur, _triangles
 from stratgm.kernels._lag_packing import LagPacking
 from stratgm.kernels._spectral_factor import autoregression, spectral_factor, stein
 
@@ -29,6 +29,43 @@ def test_packing_is_isometric_and_its_maps_are_adjoint(n, lags):
     assert_allclose(packing.sums(packing.toeplitz(packing.least_change(z))), z)
     assert_allclose(packing.means(packing.toeplitz(z)), z)
     assert_allclose(packing.first_row(packing.toeplitz(z)), z)
+
+
+@pytest.mark.parametrize(("n", "lags"), [(1, 2), (3, 0), (4, 3)])
+def test_packing_equals_its_twin_by_tables(n, lags):
+    packing, rng = LagPacking(n, lags), np.random.default_rng(0)
+    places = [(lag, i, i) for i in range(n) for lag in range(lags + 1)]
+    for i, j in zip(*np.triu_indices(n, 1), strict=True):
+        places += [(lag, i, j) for lag in range(lags + 1)]
+        places += [(lag, j, i) for lag in range(1, lags + 1)]
+    (lag, i, j), Y = np.transpose(places), rng.normal(size=(lags + 1, n, n))
+    Y[0] += Y[0].T
+    y = (Y[lag, i, j] * np.where((lag == 0) & (i != j), np.sqrt(2), 1))[None]
+    terms = range(lags + 1)
+    T = np.block([[Y[b - a] if b >= a else Y[a - b].T for b in terms] for a in terms])
+    assert_allclose(packing.pack(Y[None]), y)
+    assert_allclose(packing.toeplitz(y)[0], T)
+    assert_allclose((y[0] / packing.scale)[packing.columns], T)
+    assert_allclose(packing.band(y, n, packing.order)[0], np.hstack([Y[0], *Y[1:] / 2]))
+    values, (rows, cols) = rng.normal(size=n), packing.links()
+    assert_allclose(packing.link_products(values), values[rows] * values[cols])
+
+
+def test_triangles_give_back_any_entries():
+    matrices, rows, columns = positive_definite(2, 5), np.array([4, 0, 2]), np.array([1, 4])
+    packed, wanted = _triangles.triangles(matrices), matrices[:, rows[:, None], columns]
+    assert_allclose(_triangles.squares(packed), matrices)
+    assert_allclose(_triangles.submatrices(packed, rows, columns), wanted)
+    assert_allclose(_triangles.entries(packed, rows[:, None], columns), wanted)
+
+
+@pytest.mark.parametrize(("order", "n_rows"), [(40, 40), (201, 101), (200, 200)])
+def test_inverse_root_and_whitening_in_place(order, n_rows):
+    V, A = positive_definite(2, order), positive_definite(2, order, seed=1)
+    whole = np.linalg.cholesky(np.linalg.inv(V)).swapaxes(1, 2)
+    roots, _ = _schur.inverse_root(V, n_rows, overwrite=True)
+    assert_allclose(roots, whole[:, :n_rows], atol=1e-12)
+    assert_allclose(_schur.whiten(whole, A.copy()), whole @ A, atol=1e-10)
 
 
 @pytest.mark.parametrize("n_rows", [2, 7])

@@ -44,7 +44,7 @@ class DirectFit:
         self.y, self.z = np.zeros((1, packing.size)), np.zeros((1, packing.size))
         self.objective, self.bound = np.inf, -np.inf
         self._factor: Array | None = None  # of the best X, if it is a stable one's product
-        self._X = C
+        self._X: Array | None = None  # the best X, if it is not
         self._pending: tuple[Array, Array] | None = None  # the last y and X or z, if not measured
 
     @property
@@ -75,20 +75,19 @@ class DirectFit:
 
     def model(self) -> tuple[Array, bool]:
         """A factor B of y, and whether ``B'B`` is optimal."""
-        if self._factor is not None and self.converged:
-            return self._factor, True
-        stable = spectral_factor(self.packing, self.y)
+        stable = spectral_factor(self.packing, self.y) if self._factor is None else self._factor
+        if self._X is None:
+            return stable, bool(np.isfinite(self.objective))
         excess = factor_value(self.C, stable) + self.penalty.value(self.y) - self.objective
         factor, exact = factor_of(self._X, stable, excess)
         return factor, bool(exact[0])
 
     def _iterations(self, warm: Array | None) -> Iterator[tuple[float, float]]:
         packing = self.packing
-        start = self._start(warm)
         budget = _newton.rival_budget(packing, 40) if _newton.suits(packing) else None
-        yield from islice(self._gradient_steps(start), budget)
+        yield from islice(self._gradient_steps(warm), budget)
         # A point that has jammed against the boundary is a poor start.
-        z = interior(packing, self.C, start)
+        z = interior(packing, self.C, self._start(warm))
         factor = dual_point(packing, self.C, z)[1]
         if _newton.suits(packing):
             yield from self._proximal_steps(primal_point(packing, factor), z)
@@ -106,9 +105,9 @@ class DirectFit:
                 return z
         return np.zeros_like(cold)
 
-    def _gradient_steps(self, z: Array) -> Iterator[tuple[float, float]]:
+    def _gradient_steps(self, warm: Array | None) -> Iterator[tuple[float, float]]:
         gap_per_square = 2.0
-        for point in projected_gradient(self.packing, self.C, self.penalty, z):
+        for point in projected_gradient(self.packing, self.C, self.penalty, self._start(warm)):
             if point.bound > self.bound:
                 self.z, self.bound = point.z, point.bound
             forecast = point.slack + gap_per_square * point.square
@@ -175,10 +174,11 @@ class DirectFit:
 
     def _measure_stable(self, y: Array) -> float:
         """Offer y with the X of its stable factor, and return their objective."""
-        factor, self._pending = spectral_factor(self.packing, y), None
+        self._factor = self._pending = None  # `model` finds an earlier factor again if it must
+        factor = spectral_factor(self.packing, y)
         objective = factor_value(self.C, factor)[0] + self.penalty.value(y)
         if objective < self.objective:
-            self.y, self.objective, self._factor = y, objective, factor
+            self.y, self.objective, self._factor, self._X = y, objective, factor, None
         return np.inf if np.isnan(objective) else objective
 
     def _measure(self, y: Array, X: Array) -> None:

@@ -119,7 +119,7 @@ def projected_gradient(
         long = float(np.vdot(move, move / steps)) / bend
         longest = max(longest, long)
         short_steps.append(bend / float(np.vdot(change, change * steps)))
-        del factor, change
+        del factor, change, steps
         if short_steps[-1] < switch * long:
             length, switch = min(short_steps), switch / 1.1
         else:
