@@ -65,9 +65,3 @@ class Design:
         filters[:, np.arange(len(self.targets)), self.targets] = 1.0
         filters[:, :, self.regressors] = -A
         return filters
-
-    def regression(self, moments: Array) -> tuple[Array, Array, Array]:
-        """The gram, cross and energy of `GrangerLoss`, from each vertex's mean of ``h h'``."""
-        against = moments.take(self.regressors, axis=2)
-        energy = moments[:, self.targets, self.targets].sum(axis=1)
-        return against.take(self.regressors, axis=1), against.take(self.targets, axis=1), energy

@@ -14,13 +14,20 @@ from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._design import Design
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._exogenous import ExogenousEstimator
-from stratgm.estimators._least_squares import check_unique, noise_covariances, refit
+from stratgm.estimators._least_squares import (
+    check_unique,
+    noise_covariances,
+    pooled_fit,
+    refit,
+    residual_moments,
+)
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._series import lagged_products, predicted_rows
 from stratgm.kernels._groups import grouped_sums
-from stratgm.kernels._triangles import squares
-from stratgm.losses._granger import GrangerLoss, diagonal_fit, least_squares
+from stratgm.kernels._triangles import triangles
+from stratgm.losses._granger import GrangerLoss
+from stratgm.losses._lagged_moments import LaggedMoments
 from stratgm.penalties._couplings import Coupling, Group, Separate
 from stratgm.penalties._emptying import least_alpha
 from stratgm.solver._problem import loss_weights
@@ -153,15 +160,13 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         sums = [grouped_sums(rows.X[index - lag], vertex, n_vertices) for lag in range(depth + 1)]
         return {"counts": counts, "products": products, "sums": np.hstack(sums)}
 
-    def _moments(self, statistics: dict[str, Any]) -> tuple[Array, Array]:
-        """The point that the lagged rows are regressed about, and their second moments about it."""
-        counts = np.maximum(statistics["counts"], 1.0)[:, None]
-        centres = statistics["sums"] / counts * self.fit_intercept
-        products = statistics["products"]
-        moments = (products if products.ndim == 3 else squares(products)) / counts[:, :, None]
-        if self.fit_intercept:
-            moments -= centres[:, :, None] * centres[:, None, :]
-        return centres, moments
+    def _moments(self, statistics: dict[str, Any]) -> LaggedMoments:
+        counts, products = statistics["counts"], statistics["products"]
+        centres = statistics["sums"] / np.maximum(counts, 1.0)[:, None] * self.fit_intercept
+        # A saved model may hold its sums as whole matrices.
+        return LaggedMoments(
+            triangles(products) if products.ndim == 3 else products, counts, centres
+        )
 
     def _regression(
         self, design: Design, statistics: dict[str, Any], zeros: Array | None
@@ -169,8 +174,8 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         n = len(design.targets)
         held = np.zeros((n, len(design.sizes)), bool)
         held[:, :n] = False if zeros is None else zeros
-        regression = design.regression(self._moments(statistics)[1])
-        return GrangerLoss(*regression, statistics["counts"], design.sizes, held)
+        moments = self._moments(statistics)
+        return GrangerLoss(moments, design.targets, design.regressors, design.sizes, held)
 
     def _plain_loss(self, summary: Summary) -> GrangerLoss:
         design = self._design_for(summary.schema)
@@ -181,22 +186,18 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GrangerLoss:
         loss = self._plain_loss(summary)
         if self.alpha or isinstance(coupling, Group):
-            loss.first_guess = diagonal_fit(loss)
             return loss
         check_unique(loss, coupling)
-        gram, cross = loss.gram, loss.cross
-        if not isinstance(coupling, Separate):
-            gram, cross = np.tensordot(weights, gram, 1), np.tensordot(weights, cross, 1)
-        loss.first_guess[:] = least_squares(gram, cross).reshape(-1, loss.layout.size)
+        loss.first_guess = "all" if isinstance(coupling, Separate) else pooled_fit(loss, weights)
         return loss
 
     def _alpha_max(self, summary: Summary) -> float:
         weights, coupling = self._weights_and_coupling(summary)
         loss = self._plain_loss(summary)
         links = self.penalize_diagonal | ~loss.layout.diagonal
-        if not self.penalize_diagonal:
-            loss.first_guess = diagonal_fit(loss)
-        theta = loss.first_guess
+        if self.penalize_diagonal:
+            loss.first_guess = np.zeros(loss.layout.size)
+        theta = loss.start()
         if not self.penalize_diagonal and coupling.ties(diagonal=True).max() + 1 < len(weights):
             theta = self._fit_without_links(loss, weights, coupling)
         gradient = weights[:, None] * loss.gradient(theta)
@@ -209,15 +210,12 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
     def _set_coefficients(self, theta: Array, design: Design) -> None:
         A = theta.reshape(len(theta), len(design.targets), -1)
         scale = self.scale_[design.targets]
-        centres, moments = self._moments(self._sums)
-        filters = design.filters(A)
-        residual = filters @ moments @ filters.transpose(0, 2, 1)
-        residual = (residual + residual.transpose(0, 2, 1)) / 2
-        noise = noise_covariances(residual, self.counts_, self.noise)
+        moments, filters = self._moments(self._sums), design.filters(A)
+        noise = noise_covariances(residual_moments(moments, filters), self.counts_, self.noise)
         self.noise_covariance_ = noise * np.outer(scale, scale)
         self.coef_, self.exog_coef_ = design.split(A * design.units(self.scale_))
         self.mean_ = self._means[:, design.targets]
-        self._offset = np.einsum("kih,kh->ki", filters, centres) * scale
+        self._offset = np.einsum("kih,kh->ki", filters, moments.centres) * scale
         levels = np.tile(self._means / self.scale_, design.depth + 1)
         self.intercept_ = self._offset + np.einsum("kih,kh->ki", filters, levels) * scale
 

@@ -12,15 +12,21 @@ from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_sums
 from stratgm.losses._granger import NULL, GrangerLoss, is_singular, least_squares
+from stratgm.losses._lagged_moments import LaggedMoments
 from stratgm.penalties._couplings import Coupling
 
 
 def check_unique(loss: GrangerLoss, coupling: Coupling) -> None:
     """Refuse a fit in which links that no penalty shrinks can grow without changing the loss."""
-    ties, (_, n, width) = coupling.ties(diagonal=False), loss.cross.shape
-    flat = loss.gram.reshape(len(ties), -1)
-    pooled = grouped_sums(flat, ties, ties.max() + 1, loss.counts).reshape(-1, width, width)
-    groups = np.flatnonzero(is_singular(pooled))
+    ties, (_, n, width) = coupling.ties(diagonal=False), loss.shape
+    pooled = np.zeros((ties.max() + 1, width * width))
+    for k in loss.moments.chunks():
+        used, local = np.unique(ties[k], return_inverse=True)
+        grams = loss.gram(k).reshape(len(local), -1)
+        pooled[used] += grouped_sums(grams, local, len(used), loss.counts[k])
+    pooled = pooled.reshape(-1, width, width)
+    singular = [is_singular(pooled[k]) for k in loss.moments.chunks() if k.start < len(pooled)]
+    groups = np.flatnonzero(np.concatenate(singular))
     if not len(groups):
         return
     for free in np.unique(~loss.layout._per_column(loss.layout.zeros).reshape(n, width), axis=0):
@@ -37,6 +43,14 @@ def check_unique(loss: GrangerLoss, coupling: Coupling) -> None:
             )
 
 
+def pooled_fit(loss: GrangerLoss, weights: Array) -> Array:
+    """The one theta that minimises the weighted losses."""
+    chunks = list(loss.moments.chunks())
+    gram = sum(np.tensordot(weights[k], loss.gram(k), 1) for k in chunks)
+    cross = sum(np.tensordot(weights[k], loss.cross(k), 1) for k in chunks)
+    return least_squares(np.asarray(gram), np.asarray(cross)).ravel()
+
+
 def refit(
     loss: GrangerLoss,
     theta: Array,
@@ -51,10 +65,11 @@ def refit(
     With ``keep_fused``, a link that is equal along an edge stays so. A link that no data sees
     keeps its value.
     """
-    n_vertices, n, width = loss.cross.shape
+    n_vertices, n, width = loss.shape
+    gram, cross = loss.gram(slice(None)), loss.cross(slice(None))
     sizes = loss.layout.sizes[: selected.shape[2]]
     free = np.repeat(selected, sizes, axis=2)
-    A = np.where(free, theta.reshape(loss.cross.shape), 0.0)
+    A = np.where(free, theta.reshape(loss.shape), 0.0)
     edges = graph.edges[graph.weights > 0] if keep_fused else graph.edges[:0]
     for i in range(n):
         unknown = _unknowns(A[:, i], sizes, edges)
@@ -62,9 +77,9 @@ def refit(
         solved = seen[unknown]
         numbers = (np.cumsum(seen) - 1)[unknown]
         if len(edges):
-            values, bad = _solve_jointly(loss, i, solved, numbers, weights)
+            values, bad = _solve_jointly(gram, cross[:, i], solved, numbers, weights)
         else:
-            values, bad = _solve_each(loss, i, solved)
+            values, bad = _solve_each(gram, cross[:, i], solved)
         if bad is not None:
             raise ValueError(
                 f"the refit is not determined: vertex {graph.labels[bad]!r} has "
@@ -89,30 +104,30 @@ def _unknowns(rows: Array, sizes: Array, edges: Array) -> Array:
     return csgraph.connected_components(joined, directed=False)[1].reshape(rows.shape)
 
 
-def _solve_each(loss: GrangerLoss, i: int, free: Array) -> tuple[Array, int | None]:
-    """Variable i's coefficients (K, w), and a vertex where they are not unique, if there is one."""
+def _solve_each(grams: Array, crosses: Array, free: Array) -> tuple[Array, int | None]:
+    """One variable's coefficients (K, w), and a vertex where they are not unique, if there is one."""
     values, sizes = np.zeros(free.shape), free.sum(axis=1)
     for size in np.unique(sizes[sizes > 0]):
         k = np.flatnonzero(sizes == size)[:, None]
         columns = np.nonzero(free[k[:, 0]])[1].reshape(len(k), size)
-        gram = loss.gram[k[:, :, None], columns[:, :, None], columns[:, None, :]]
+        gram = grams[k[:, :, None], columns[:, :, None], columns[:, None, :]]
         if (singular := is_singular(gram)).any():
             return values, int(k[singular.argmax(), 0])
-        values[k, columns] = least_squares(gram, loss.cross[k, i, columns][:, None])[:, 0]
+        values[k, columns] = least_squares(gram, crosses[k, columns][:, None])[:, 0]
     return values, None
 
 
 def _solve_jointly(
-    loss: GrangerLoss, i: int, free: Array, numbers: Array, weights: Array
+    grams: Array, crosses: Array, free: Array, numbers: Array, weights: Array
 ) -> tuple[Array, int | None]:
     """Like `_solve_each`, with one unknown for all entries that have the same number."""
     if not free.any():
         return np.zeros(free.shape), None
     count = numbers[free].max() + 1
     k, a, b = np.nonzero(free[:, :, None] & free[:, None, :])
-    entries = weights[k] * loss.gram[k, a, b], (numbers[k, a], numbers[k, b])
+    entries = weights[k] * grams[k, a, b], (numbers[k, a], numbers[k, b])
     gram = sparse.csc_array(entries, shape=(count, count))
-    cross = np.bincount(numbers[free], (weights[:, None] * loss.cross[:, i])[free])
+    cross = np.bincount(numbers[free], (weights[:, None] * crosses)[free])
     roots = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
     scaling = sparse.diags_array(1 / roots)
     # A trace of ridge lets the factorisation finish, and its pivots then show what is singular.
@@ -124,6 +139,15 @@ def _solve_jointly(
         involved = (free & (numbers == pivots.argmin())).any(axis=1)
         return np.zeros(free.shape), int((involved * weights).argmax())
     return (factors.solve(cross / roots) / roots)[numbers], None
+
+
+def residual_moments(moments: LaggedMoments, filters: Array) -> Array:
+    """Each vertex's mean of ``e e'``, for the errors ``e = filters @ (h - centre)``."""
+    every = np.arange(filters.shape[2])
+    residual = np.concatenate(
+        [filters[k] @ moments[k].block(every, every) @ filters[k].mT for k in moments.chunks()]
+    )
+    return (residual + residual.mT) / 2
 
 
 def noise_covariances(residual: Array, counts: Array, noise: str) -> Array:

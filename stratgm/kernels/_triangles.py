@@ -16,9 +16,9 @@ def triangles(matrices: Array) -> Array:
     return np.ascontiguousarray(matrices[..., lower])
 
 
-def submatrices(packed: Array, rows: Array, columns: Array) -> Array:
+def submatrices(packed: Array, rows: Array, columns: Array, out: Array | None = None) -> Array:
     """These rows and columns of each matrix, shape (K, len(rows), len(columns))."""
-    out = np.empty((len(packed), len(rows), len(columns)))
+    out = np.empty((len(packed), len(rows), len(columns))) if out is None else out
     _gather(read_only(packed), read_only(rows, np.uintp), read_only(columns, np.uintp), out)
     return out
 

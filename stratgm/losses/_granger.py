@@ -3,12 +3,17 @@
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stratgm._typing import Array
 from stratgm.losses._base import Loss
+from stratgm.losses._lagged_moments import LaggedMoments
 from stratgm.losses._layout import Layout, balancing_factors
 
 NULL = 1e-13  # times the width: an eigenvalue's share of the greatest that is still rounding
+MOST_CONDITION = 1e5  # of a prox's system, up to which its plain inverse is accurate enough
+PANEL = 64  # columns of the Gram matrix that the value unpacks at one time
+LARGEST_BATCHED = 16  # above this width a LAPACK call per vertex is faster than one for all
 
 
 class GrangerLoss(Loss):
@@ -19,26 +24,23 @@ class GrangerLoss(Loss):
 
     Parameters
     ----------
-    gram : ndarray of shape (K, w, w)
-        ``H H' / N``; zero where there are no samples, like the next two.
-    cross : ndarray of shape (K, n, w)
-        ``Y H' / N``.
-    energy : ndarray of shape (K,)
-        ``|Y|^2 / N``.
-    counts : ndarray of shape (K,)
+    moments : LaggedMoments
+        Of the lagged rows h. They give ``gram = H H' / N`` and ``cross = Y H' / N``.
+    targets, regressors : ndarray of shape (n,) and (w,)
+        The positions in h of the rows of Y and of H.
     sizes : ndarray of shape (sources,)
         The number of columns of each source.
     zeros : Boolean ndarray of shape (n, sources)
         Links held at zero.
     """
 
-    per_vertex = ("gram", "cross", "energy", "first_guess")
+    per_vertex = ("moments", "energy")
 
     def __init__(
-        self, gram: Array, cross: Array, energy: Array, counts: Array, sizes: Array, zeros: Array
+        self, moments: LaggedMoments, targets: Array, regressors: Array, sizes: Array, zeros: Array
     ) -> None:
         n, sources = zeros.shape
-        squares = counts @ np.einsum("kjj->kj", gram)
+        squares = moments.counts @ moments.entries(regressors, regressors)
         metric = balancing_factors(np.add.reduceat(squares, np.cumsum(sizes) - sizes) / sizes)
         diagonal = np.eye(n, sources, dtype=bool) | (np.arange(sources) >= n)
         layout = Layout(
@@ -47,16 +49,18 @@ class GrangerLoss(Loss):
             zeros=zeros.ravel(),
             metric=np.tile(metric, n),
         )
-        super().__init__(counts, layout)
-        self.gram, self.cross, self.energy = gram, cross, energy
+        super().__init__(moments.counts, layout)
+        self.moments, self.targets, self.regressors = moments, targets, regressors
+        self.energy = moments.entries(targets, targets).sum(axis=1)
         self.metric = np.repeat(metric, sizes)  # (w,)
-        self.first_guess = np.zeros((len(counts), layout.size))
+        # The start: each vertex's fit of its "diagonal" links or of "all", or one row for all.
+        self.first_guess: str | Array = "diagonal"
         self._forget()
 
     def _forget(self) -> None:
-        self.eigen: tuple[Array, Array] | None = None
+        self.spectrum: Array | None = None
         # The prox is ``v @ linear + constant`` for the steps that it last had.
-        self.steps: Array | None = None
+        self.steps = np.full(len(self.counts), np.nan)
         self.linear = self.constant = np.empty(0)
 
     def take(self, vertices: slice) -> Self:
@@ -64,48 +68,111 @@ class GrangerLoss(Loss):
         block._forget()
         return block
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.counts), len(self.targets), len(self.regressors)
+
+    def gram(self, vertices: slice, out: Array | None = None) -> Array:
+        return self.moments[vertices].block(self.regressors, self.regressors, out)
+
+    def cross(self, vertices: slice) -> Array:
+        return self.moments[vertices].block(self.targets, self.regressors)
+
     def value(self, theta: Array) -> Array:
-        A = theta.reshape(self.cross.shape)
-        return np.einsum("kij,kij->k", A, A @ self.gram - 2 * self.cross) / 2 + self.energy / 2
+        A, values = theta.reshape(self.shape), self.energy / 2
+        for k in self.moments.chunks():
+            moments = self.moments[k]
+            # By symmetry, the part above a panel's diagonal block stands for that beside it too.
+            for first in range(0, len(self.regressors), PANEL):
+                end, columns = first + PANEL, self.regressors[first : first + PANEL]
+                panel = moments.block(self.regressors[:end], columns)
+                panel[:, first:] *= 0.5
+                slope = A[k, :, :end] @ panel
+                slope -= moments.block(self.targets, columns)
+                values[k] += np.einsum("kij,kij->k", A[k, :, first:end], slope)
+        return values
 
     def gradient(self, theta: Array) -> Array:
-        return (theta.reshape(self.cross.shape) @ self.gram - self.cross).reshape(theta.shape)
+        A, gradient = theta.reshape(self.shape), np.empty(self.shape)
+        for k in self.moments.chunks():
+            gradient[k] = A[k] @ self.gram(k) - self.cross(k)
+        return gradient.reshape(theta.shape)
 
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         """With M the metric, ``A = (V M + step cross) inv(M + step gram)``."""
-        if self.steps is None or not np.array_equal(step, self.steps):
-            values, vectors = self._eigen()
-            del self.linear  # it is as large as the Gram matrices
-            half = vectors / np.sqrt(1 + step[:, None] * values)[:, None, :]
-            inverse = half @ half.transpose(0, 2, 1)
-            # Through the factors, since a huge step would amplify the inverse's rounding.
-            projected = (self.cross @ half) * (step[:, None] * (values > 0))[:, None, :]
-            self.constant = projected @ half.transpose(0, 2, 1)
-            self.linear = np.multiply(inverse, self.metric[:, None], out=inverse)
+        if (changed := step != self.steps).any():
+            count, _, width = self.shape
+            if not self.linear.size:
+                self.linear, self.constant = np.empty((count, width, width)), np.empty(self.shape)
+            least, _, greatest = self._spectrum().T
+            is_mild = 1 + step * greatest <= MOST_CONDITION * (1 + step * least)
+            for k in self.moments.chunks():
+                if changed[k].any():
+                    prepare = self._invert if is_mild[k].all() else self._decompose
+                    prepare(k, step[k, None, None])
+                    self.linear[k] *= self.metric[:, None]
             self.steps = step.copy()
-        A = v.reshape(self.cross.shape) @ self.linear
+        A = v.reshape(self.shape) @ self.linear
         A += self.constant
         return A.reshape(v.shape)
 
     def start(self) -> Array:
-        return self.first_guess
+        if not isinstance(self.first_guess, str):
+            return np.tile(self.first_guess, (len(self.counts), 1))
+        if self.first_guess == "diagonal":
+            return diagonal_fit(self)
+        fits = [least_squares(self.gram(k), self.cross(k)) for k in self.moments.chunks()]
+        return np.concatenate(fits).reshape(len(self.counts), -1)
 
     def curvature(self, theta: Array) -> Array:
-        values = self._eigen()[0]
-        least = np.where(values > 0, values, values[:, -1:]).min(axis=1)
-        return np.column_stack([least, values[:, -1]])
+        return self._spectrum()[:, 1:]
 
     def work(self) -> Array:
         return np.full(len(self.counts), 2.0 * self.layout.size * len(self.metric))
 
-    def _eigen(self) -> tuple[Array, Array]:
-        """L and U with ``U' gram U = diag(L)`` and ``U' M U = I``."""
-        if self.eigen is None:
-            roots = np.sqrt(self.metric)
-            values, vectors = np.linalg.eigh(self.gram / roots / roots[:, None])
-            values[values <= np.finfo(float).eps * len(roots) * values[:, -1:]] = 0.0
-            self.eigen = values, np.divide(vectors, roots[:, None], out=vectors)
-        return self.eigen
+    def _invert(self, k: slice, step: Array) -> None:
+        """Set ``linear`` to the inverse of ``M + step gram``, and ``constant``."""
+        inverse = self.gram(k, self.linear[k])
+        inverse *= step
+        np.einsum("kjj->kj", inverse)[:] += self.metric
+        if len(self.metric) <= LARGEST_BATCHED:
+            inverse[:] = np.linalg.inv(inverse)
+        else:
+            above = ~np.tri(len(self.metric), dtype=bool)
+            for matrix in inverse:
+                lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+                lapack.dpotri(matrix.T, lower=1, overwrite_c=1)
+                matrix.T[above] = matrix[above]
+        np.matmul(step * self.cross(k), inverse, out=self.constant[k])
+
+    def _decompose(self, k: slice, step: Array) -> None:
+        """The same through eigenvectors, where a huge step would amplify the inverse's rounding."""
+        values, half = np.linalg.eigh(self._balanced_gram(k))
+        values = _without_rounding(values)[:, None, :]
+        half /= np.sqrt(self.metric)[:, None]
+        half /= np.sqrt(1 + step * values)
+        np.matmul(half, half.mT, out=self.linear[k])
+        np.matmul((self.cross(k) @ half) * (step * (values > 0)), half.mT, out=self.constant[k])
+
+    def _balanced_gram(self, k: slice) -> Array:
+        gram, roots = self.gram(k), np.sqrt(self.metric)
+        gram /= roots
+        gram /= roots[:, None]
+        return gram
+
+    def _spectrum(self) -> Array:
+        """The least, the least positive and the greatest eigenvalue in the metric, (K, 3)."""
+        if self.spectrum is None:
+            parts = [np.linalg.eigvalsh(self._balanced_gram(k)) for k in self.moments.chunks()]
+            values = _without_rounding(np.concatenate(parts))
+            positive = np.where(values > 0, values, values[:, -1:]).min(axis=1)
+            self.spectrum = np.column_stack([values[:, 0], positive, values[:, -1]])
+        return self.spectrum
+
+
+def _without_rounding(values: Array) -> Array:
+    """Rows of rising eigenvalues, with zeros for those that are lost in rounding."""
+    return np.where(values > np.finfo(float).eps * values.shape[1] * values[:, -1:], values, 0.0)
 
 
 def is_singular(gram: Array) -> Array:
@@ -128,13 +195,13 @@ def least_squares(gram: Array, cross: Array) -> Array:
 
 def diagonal_fit(loss: GrangerLoss) -> Array:
     """Each vertex's least-squares theta with the diagonal links alone."""
-    layout, (n_vertices, n, width) = loss.layout, loss.cross.shape
+    layout, (n_vertices, n, width) = loss.layout, loss.shape
     own = layout._per_column(layout.diagonal).reshape(n, width)
-    columns = np.nonzero(own)[1].reshape(n, -1)
+    columns = loss.regressors[np.nonzero(own)[1].reshape(n, -1)]
     free = ~layout._per_column(layout.zeros).reshape(n, width)[own].reshape(n, -1)
-    gram = loss.gram[:, columns[:, :, None], columns[:, None, :]]
+    gram = loss.moments.entries(columns[:, :, None], columns[:, None, :])
     gram *= free[:, :, None] & free[:, None, :]
-    cross = loss.cross[:, own].reshape(n_vertices, n, 1, -1) * free[:, None, :]
-    theta = np.zeros_like(loss.cross)
+    cross = (loss.moments.entries(loss.targets[:, None], columns) * free)[:, :, None]
+    theta = np.zeros(loss.shape)
     theta[:, own] = (least_squares(gram, cross)[:, :, 0] * free).reshape(n_vertices, -1)
     return theta.reshape(n_vertices, -1)
