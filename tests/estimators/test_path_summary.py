@@ -5,6 +5,7 @@ from path_models import FEEDBACK, RECURSIVE, TRUTH, covariance, frame, matrix
 from scipy.stats import multivariate_normal
 
 from stratgm import IdentificationWarning, StratifiedSEM, graphs
+from stratgm.estimators import _path_likelihood
 
 pytestmark = pytest.mark.filterwarnings("error::stratgm.IdentificationWarning")
 
@@ -84,8 +85,14 @@ def test_separate_groups_add_up():
     np.testing.assert_allclose(both.parameters.std_error, errors, rtol=1e-6)
 
 
+@pytest.fixture(params=["dense", "sparse"])
+def either_algebra(request, monkeypatch):
+    if request.param == "sparse":
+        monkeypatch.setattr(_path_likelihood, "MOST_DENSE", 0)
+
+
 @pytest.mark.parametrize("coupling", ["fused", "network"])
-def test_equal_paths_stay_one_parameter(coupling):
+def test_equal_paths_stay_one_parameter(coupling, either_algebra):
     """The peer fits both groups as one model of twice the variables, with shared labels."""
     parts = {0: frame(TRUTH[FEEDBACK], 200, 1), 2: frame(1.2 * TRUTH[FEEDBACK], 200, 2)}
     options = {"paths": FEEDBACK, "center": "stratum", "coupling": coupling, "strength": 50.0}
@@ -111,7 +118,7 @@ def test_equal_paths_stay_one_parameter(coupling):
         assert row.shared == (row.kind == "path")
 
 
-def test_only_unidentified_parameters_lose_their_errors():
+def test_only_unidentified_parameters_lose_their_errors(either_algebra):
     model = StratifiedSEM(paths="a ~ b; b ~ a; e ~ d; c ~ 1", alpha=0.01)
     model.fit(frame(matrix(ab=0.5, de=0.5)))
     with pytest.warns(IdentificationWarning, match="NaN"):
@@ -126,3 +133,14 @@ def test_the_notes_name_epsilon_and_unstable_loops():
     notes = " ".join(StratifiedSEM(paths=FEEDBACK, epsilon=1e-4).fit(data).summary().notes)
     assert "S + 0.0001 * I" in notes
     assert "not stable" in notes
+
+
+def test_a_refit_of_collinear_variables_is_least_squares(either_algebra):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 12)) + 0.01 * rng.normal(size=(500, 12))
+    start, data = 0.01 * np.tri(12, k=-1)[None], ((X.T @ X / 500)[None], np.array([500.0]))
+    fit = _path_likelihood.maximise_likelihood(start, *data, np.zeros((0, 2), int))
+    assert fit.converged
+    np.testing.assert_allclose(
+        fit.coef[0, -1, :-1], np.linalg.lstsq(X[:, :-1], X[:, -1])[0], atol=1e-5
+    )
