@@ -10,6 +10,7 @@ from functools import reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import fft
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -143,7 +144,8 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     def _scaling(self, moments: Moments, schema: Schema) -> Scaling:
         center = getattr(self, "center", "none")
-        return choose_scaling(moments, schema.graph, center, self.standardize, schema.variables)
+        with fft.set_workers(count_jobs(self.n_jobs)):  # for the means on a product graph
+            return choose_scaling(moments, schema.graph, center, self.standardize, schema.variables)
 
     # Fitting
 

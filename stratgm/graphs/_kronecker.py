@@ -54,23 +54,29 @@ class Kronecker:
             mismatch = max(mismatch, spread)
         return multiples, shift, mismatch
 
-    def inverse(self, multiples: list[float], shift: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The function from B (K, c) to the solution."""
+    def eigenvalues(self, multiples: list[float], shift: float) -> np.ndarray:
+        """Those of the matrix, shape (K,), in the order of `transform`."""
         values = np.array([shift])
         for multiple, basis in zip(multiples, self.bases, strict=True):
             values = np.add.outer(values, multiple * basis.values).ravel()
-        scale = 1 / values[:, None]
+        return values
+
+    def transform(self, b: np.ndarray, inverse: bool = False) -> np.ndarray:
+        """The coefficients of `b` (K, c) in the eigenvectors; or back, which overwrites `b`."""
+        x = b
+        for axis, basis in enumerate(self.bases):
+            x = x.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
+            x = basis.transform(x, inverse, overwrite=inverse or axis > 0)
+        return x.reshape(b.shape)
+
+    def inverse(self, multiples: list[float], shift: float) -> Callable[[np.ndarray], np.ndarray]:
+        """The function from B (K, c) to the solution."""
+        scale = 1 / self.eigenvalues(multiples, shift)[:, None]
 
         def solve(b: np.ndarray) -> np.ndarray:
-            x = b
-            for inverse in (False, True):
-                for axis, basis in enumerate(self.bases):
-                    x = x.reshape(math.prod(self.shape[:axis]), self.shape[axis], -1)
-                    x = basis.transform(x, inverse, overwrite=inverse or axis > 0)
-                x = x.reshape(b.shape)
-                if not inverse:
-                    x *= scale
-            return np.ascontiguousarray(x)
+            x = self.transform(b)
+            x *= scale
+            return np.ascontiguousarray(self.transform(x, inverse=True))
 
         return solve
 

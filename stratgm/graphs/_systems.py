@@ -97,7 +97,7 @@ class LaplacianSystems:
         self._n_columns = n_columns
         self.method = self._choose() if method == "auto" else method
         if self.method == "kronecker":
-            self._kronecker = derived(graph, "kronecker", Kronecker)
+            self.kronecker = derived(graph, "kronecker", Kronecker)
         elif method == "factorization":
             self._factorization = Factorization(self._pattern)
 
@@ -123,9 +123,9 @@ class LaplacianSystems:
         if self.method == "diagonal" and lightest == heaviest and self._pattern.is_complete:
             return LaplacianSystem(size, complete_inverse(heaviest, shifts))
         if self.method == "kronecker":
-            multiples, shift, mismatch = self._kronecker.nearest(edge_weights, shifts)
+            multiples, shift, mismatch = self.kronecker.nearest(edge_weights, shifts)
             if mismatch <= _MAX_MISMATCH:
-                inverse = self._kronecker.inverse(multiples, shift)
+                inverse = self.kronecker.inverse(multiples, shift)
                 if mismatch <= _EXACT:
                     return LaplacianSystem(size, inverse)
                 return LaplacianSystem(size, inverse, Matrix(self._pattern, edge_weights, shifts))

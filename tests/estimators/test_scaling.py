@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from stratgm import StratifiedCovariance, graphs
+from stratgm.estimators import _mean_smoothing
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._scaling import Moments
 
@@ -41,3 +42,23 @@ def test_auto_follows_a_season_with_one_row_a_day():
 def test_auto_pools_when_the_means_are_equal():
     errors = mean_errors(graphs.path(200), np.zeros((200, 4)), np.arange(400) % 200)
     assert errors["auto"] < 0.03 * errors["stratum"]
+
+
+@pytest.mark.parametrize("signal", ["smooth", "rough", "both"])
+@pytest.mark.parametrize("counts", ["even", "clustered"])
+def test_forecasts_find_the_strength_of_the_whole_search_in_fewer_solves(counts, signal):
+    graph, rng = graphs.grid(u=40, v=32, w=16), np.random.default_rng(0)
+    u, v, _ = np.array(list(graph.labels)).T
+    n = rng.poisson(10.0 * (np.ones(len(u)) if counts == "even" else u < 20)).astype(float)
+    smooth, rough = np.sin(u / 6) * np.cos(v / 5), 0.3 * rng.normal(size=len(u))
+    means = smooth * (signal != "rough") + rough * (signal != "smooth")
+    means += rng.normal(size=len(u)) / np.sqrt(np.maximum(n, 1))
+    data = graph, n, (means - n @ means / n.sum())[:, None], np.maximum(n - 1, 0).sum(keepdims=True)
+    whole, guided = _mean_smoothing._Search(*data), _mean_smoothing._Search(*data)
+    whole.walk(whole.measure)
+    guided.follow_forecasts()
+    assert min(guided.measured, key=guided.measured.get) == min(
+        whole.measured, key=whole.measured.get
+    )
+    assert len(guided.measured) <= 0.6 * len(whole.measured)
+    np.testing.assert_allclose(guided.best, whole.best, atol=0.02)
