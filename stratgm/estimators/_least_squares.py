@@ -105,7 +105,7 @@ def _unknowns(rows: Array, sizes: Array, edges: Array) -> Array:
 
 
 def _solve_each(grams: Array, crosses: Array, free: Array) -> tuple[Array, int | None]:
-    """One variable's coefficients (K, w), and a vertex where they are not unique, if there is one."""
+    """One variable's coefficients (K, w), and any vertex where they are not unique."""
     values, sizes = np.zeros(free.shape), free.sum(axis=1)
     for size in np.unique(sizes[sizes > 0]):
         k = np.flatnonzero(sizes == size)[:, None]
