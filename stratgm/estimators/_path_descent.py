@@ -12,7 +12,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._choose import count_jobs
-from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
+from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.kernels._row_lasso import descend_rows
 from stratgm.losses._sem import PathLoss, inner
 from stratgm.solver._admm import Iteration

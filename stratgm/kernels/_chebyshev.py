@@ -6,11 +6,11 @@ and Stockmeyer sums d terms with about 2 sqrt(d) products, here in single precis
 that need a longer series or more digits are left to the caller.
 """
 
+import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import dct
 
 from stratgm.kernels._lanczos import MARGIN, ritz_ends, unit_matrices
 from stratgm.kernels._lapack import map_eigenvalues
@@ -71,15 +71,23 @@ def _series(
 ) -> tuple[NDArray, NDArray]:
     """Return the map's Chebyshev coefficients on each interval, and the degrees that suffice."""
     for n_nodes in (64, 2 * (_MAX_DEGREE + 1)):
-        nodes = center + half_width * np.cos(np.arange(n_nodes + 1) * (np.pi / n_nodes))
-        series = dct(map_eigenvalues(nodes, step), type=1) / n_nodes
-        series[:, 0] /= 2
+        nodes, transform = _interpolation(n_nodes)
+        series = map_eigenvalues(center + half_width * nodes, step) @ transform
         tails = np.cumsum(np.abs(series[:, :0:-1]), axis=1)
         degrees = n_nodes - np.count_nonzero(tails < tolerance, axis=1)
         # Only the first half of the coefficients is free of aliasing.
         if min(degrees.max(), max_degree) <= n_nodes // 2:
             break
     return series, degrees
+
+
+@functools.cache
+def _interpolation(n_nodes: int) -> tuple[NDArray, NDArray]:
+    """Return the Chebyshev points, and the matrix from values there to coefficients."""
+    index = np.arange(n_nodes + 1)
+    cosines = np.cos(np.outer(index, index) * (np.pi / n_nodes))
+    halved = np.where(index % n_nodes, 1.0, 0.5)
+    return cosines[1].copy(), cosines * np.outer(halved, halved) * (2 / n_nodes)
 
 
 def _evaluate(first: NDArray, series: NDArray) -> NDArray:

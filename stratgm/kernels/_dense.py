@@ -46,15 +46,10 @@ class DenseProx:
         for rows in _lapack.chunks(packing, members[finite]):
             rows = record(rows, *self._anchors.expand(A, step, rows, upper, accuracy))
             if len(rows):
-                rows = record(
-                    rows, *_chebyshev.prox(packing, _rows(A, rows), step[rows], upper, accuracy)
-                )
+                inputs = _lapack.take_rows(A, rows)
+                rows = record(rows, *_chebyshev.prox(packing, inputs, step[rows], upper, accuracy))
             if len(rows):
-                X[rows], values, vectors = _lapack.prox(packing, _rows(A, rows), step[rows], upper)
+                inputs = _lapack.take_rows(A, rows)
+                X[rows], values, vectors = _lapack.prox(packing, inputs, step[rows], upper)
                 ends[rows] = values[:, [0, -1]]
                 self._anchors.remember(A, step, rows, upper, X, values, vectors)
-
-
-def _rows(A: NDArray, rows: NDArray) -> NDArray:
-    """A[rows] for ascending rows, without a copy if they are adjacent."""
-    return A[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] + 1 == len(rows) else A[rows]

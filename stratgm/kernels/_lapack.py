@@ -1,26 +1,37 @@
-"""The log-det functions in plain NumPy: the route for large matrices, and the kernels' twin.
+"""The log-det functions by LAPACK: the route for large matrices, and the kernels' twin.
 
-NumPy's LAPACK calls release the GIL, which not all of SciPy's wrappers do.
+All calls release the GIL. SciPy's Python wrappers do not, and NumPy's Cholesky factorisation takes
+twice as long with its copies, so that one is called through SciPy's C interface.
 """
 
-from collections.abc import Iterator
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from numba.extending import get_cython_function_address
 from numpy.typing import NDArray
 
 from stratgm.kernels._packing import Packing
 
-# Unpacked matrices are handled this many numbers at a time, so that they stay in the cache.
-_CHUNK_ENTRIES = 2**15
+# Matrices are unpacked a few at a time, to stay in the cache. Long batches can afford the memory
+# of longer runs, which take fewer calls. These are the least and the most numbers in a run.
+_CHUNK_ENTRIES = 2**15, 2**17
 # NumPy keeps the GIL in a call that returns no more numbers than this, however long it takes.
 _GIL_THRESHOLD = 500
 
 
 def chunks(packing: Packing, members: NDArray) -> Iterator[NDArray]:
     """Split row numbers into runs that are small enough to unpack."""
-    length = max(1, _CHUNK_ENTRIES // packing.size)
+    least, most = (max(1, entries // packing.size) for entries in _CHUNK_ENTRIES)
+    length = min(max(len(members) // 8, least), most)
     for start in range(0, len(members), length):
         yield members[start : start + length]
+
+
+def take_rows(A: NDArray, rows: NDArray) -> NDArray:
+    """Return A[rows] for ascending rows, as a view if they are adjacent."""
+    return A[rows[0] : rows[-1] + 1] if rows[-1] - rows[0] + 1 == len(rows) else A[rows]
 
 
 def map_eigenvalues(values: NDArray, step: NDArray) -> NDArray:
@@ -66,30 +77,29 @@ def inverse(packing: Packing, X: NDArray) -> NDArray:
     """Return the packed inverses; NaN where X is not positive definite."""
     inverses = np.full(X.shape, np.nan)
     for row, factor in _factors(packing, X):
-        _invert_lower(factor)
-        inverses[row] = packing.pack(factor.conj().T @ factor)
+        if _in_place("potri", factor):
+            inverses[row] = packing.pack(factor)
     return inverses
 
 
 def _factors(packing: Packing, X: NDArray) -> Iterator[tuple[int, NDArray]]:
-    """Yield the row and the Cholesky factor of each positive definite matrix."""
+    """Yield the row of each positive definite matrix, and its factor in an upper triangle."""
     for rows in chunks(packing, np.flatnonzero(np.isfinite(X).all(axis=1))):
-        # One at a time: a single failure would void the factors of a whole stack.
-        for row, matrix in zip(rows, packing.unpack(X[rows]), strict=True):
-            try:
-                factor = np.linalg.cholesky(matrix)
-            except np.linalg.LinAlgError:
-                continue
-            yield row, factor
+        for row, matrix in zip(rows, packing.unpack(take_rows(X, rows)), strict=True):
+            if _in_place("potrf", matrix):
+                yield row, matrix
 
 
-def _invert_lower(factor: NDArray) -> NDArray:
-    """Invert a lower triangular matrix in place, by halves; NumPy has no triangular solver."""
-    half = len(factor) // 2
-    if half < 24:
-        # Transposed, so that LU finds nothing to eliminate and does not pivot.
-        factor[:] = np.linalg.inv(factor.T).T
-        return factor
-    top, bottom = _invert_lower(factor[:half, :half]), _invert_lower(factor[half:, half:])
-    factor[half:, :half] = -(bottom @ factor[half:, :half] @ top)
-    return factor
+def _in_place(name: str, matrix: NDArray) -> bool:
+    """Run potrf or potri on the upper triangle of a double matrix, and say whether it succeeded."""
+    assert matrix.flags.c_contiguous
+    order, info = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
+    routine = _routine({"d": "d", "D": "z"}[matrix.dtype.char] + name)
+    routine(b"L", order, matrix.ctypes.data, order, ctypes.byref(info))  # LAPACK sees the transpose
+    return info.value == 0
+
+
+@functools.cache
+def _routine(name: str) -> Callable[..., None]:
+    address = get_cython_function_address("scipy.linalg.cython_lapack", name)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(address)
