@@ -19,6 +19,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.distributed._threads import blas_threads
+
+Args = tuple[Any, ...]
 
 
 @dataclass
@@ -102,12 +105,14 @@ class Workers(ABC):
     """The size of the arrays that the iteration has passed between processes."""
 
     @abstractmethod
-    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
+    def exchange(
+        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
+    ) -> Array:
         """Pass arrays from the column blocks through the vertex blocks and back.
 
-        ``column_block.send()`` gives a parcel. ``vertex_block.apply(parcel, *args)`` gives a
-        parcel and a few numbers. ``column_block.receive(parcel)`` takes the result. The numbers
-        are summed and returned.
+        ``column_block.send(*send_args)`` gives a parcel. ``vertex_block.apply(parcel, *args)``
+        gives a parcel and a few numbers. ``column_block.receive(parcel)`` takes the result. The
+        numbers are summed and returned.
         """
 
     @abstractmethod
@@ -175,8 +180,6 @@ class Backend(ABC):
         ``shared`` is sent once and must not be modified. The first exception is raised, and it
         or closing the generator cancels the other calls.
         """
-        from stratgm.distributed._local import blas_threads
-
         n_threads = min(self._cores(n_jobs), len(items))
         if n_threads <= 1:
             yield from ((index, function(shared, item)) for index, item in enumerate(items))
@@ -231,8 +234,10 @@ class Coordinated(Workers):
     def on_vertices(self, method: str, parcel: Parcel, *args: Any) -> list[tuple[Parcel, Array]]:
         """Call a method of every vertex block with its rows of the parcel."""
 
-    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
-        replies = self.on_vertices(apply, getattr(self.column_block, send)(), *args)
+    def exchange(
+        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
+    ) -> Array:
+        replies = self.on_vertices(apply, getattr(self.column_block, send)(*send_args), *args)
         numbers = np.sum([reply[1] for reply in replies], axis=0)
         parcel = Parcel.join_rows([reply[0] for reply in replies])
         del replies

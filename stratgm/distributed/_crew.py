@@ -1,5 +1,7 @@
 """The actors of one fit: reserving room for them, starting, replacing and releasing them."""
 
+from __future__ import annotations
+
 import logging
 import time
 from contextlib import suppress
@@ -21,7 +23,7 @@ from stratgm.distributed._resources import (
     threads,
     vacancies,
 )
-from stratgm.distributed._session import is_private
+from stratgm.distributed._session import is_private, keep_idle, release_idle, take_idle
 
 logger = logging.getLogger("stratgm")
 
@@ -43,6 +45,28 @@ class Crew:
         self.losses = 0
         self._class: Any = ray.remote(max_restarts=0, **remote_options(backend))(Host)
 
+    @classmethod
+    def hire(cls, backend: RayBackend, wanted: int) -> Crew:
+        """The crew of an earlier fit if one was kept and is alive, else one yet to be started."""
+        kept = take_idle(lambda crew: (crew.backend, crew.wanted) == (backend, wanted))
+        if kept is None:
+            return cls(backend, wanted)
+        try:
+            kept.nodes = set(live_nodes())
+            kept.watch([host.locate.remote() for host in kept.hosts])
+        except BaseException as error:
+            kept.release()
+            if not isinstance(error, WorkersLost):
+                raise
+        return kept
+
+    def dismiss(self) -> None:
+        """End a fit. A crew that had losses may be short of workers, and is not kept."""
+        for host in self.hosts:
+            host.clear.remote()
+        if self.losses or not keep_idle(self):
+            self.release()
+
     def start(self) -> None:
         """Only the first start insists on the number of workers that the user asked for."""
         self._reserve(insist=self.backend.n_workers is not None and not self.losses)
@@ -56,10 +80,12 @@ class Crew:
         if is_private():  # before a group of absurd size is built
             require_capacity(self.backend, count)
         while True:
+            release_idle()
             # A pending group is also what makes an autoscaler add nodes.
             self.group = ray.util.placement_group([self.backend._bundle()] * count, "SPREAD")
             require_capacity(self.backend, count if insist else 1)
             while not self.group.wait(POLL_SECONDS):
+                release_idle()
                 if time.monotonic() > deadline:
                     raise shortage(self.backend, count)
                 if not insist and 0 < (free := vacancies(self.backend)) < count:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Parcel, Remote
-from stratgm.distributed._local import WORK_FOR_BLAS_THREADS, blas_threads
+from stratgm.distributed._backend import Args, Parcel, Remote
+from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads, fan_out
 
 
 class Host:
@@ -18,8 +18,13 @@ class Host:
 
     def __init__(self, threads: int) -> None:
         self.threads, self.pool = threads, ThreadPoolExecutor(threads, "stratgm")
+        self.clear()
+
+    def clear(self) -> None:
         self.call: Generator[Array, Array, Any] | None = None
         self.column_block: Any = None
+        self.blocks: list[Any] = []
+        self.part: Array = np.empty(0)
 
     def locate(self) -> tuple[str, int]:
         import ray
@@ -34,18 +39,17 @@ class Host:
         spare = self.threads // len(blocks)
         self.blas = spare if largest_work >= WORK_FOR_BLAS_THREADS else 1
 
-    def on_vertices(self, method: str, args: tuple[Any, ...], parcel: Parcel) -> tuple[Parcel, Any]:
-        def call(index: int) -> tuple[Parcel, Array]:
-            return getattr(self.blocks[index], method)(parcel.rows(self.ranges[index]), *args)
+    def on_vertices(self, method: str, args: Args, parcel: Parcel) -> tuple[Parcel, Any]:
+        def call(block: Any, rows: slice) -> tuple[Parcel, Array]:
+            return getattr(block, method)(parcel.rows(rows), *args)
 
         with blas_threads(self.blas):
-            others = [self.pool.submit(call, index) for index in range(1, len(self.blocks))]
-            replies = [call(0), *(future.result() for future in others)]
+            replies = fan_out(self.pool, call, list(zip(self.blocks, self.ranges, strict=True)))
         numbers = np.sum([reply[1] for reply in replies], axis=0)
         return Parcel.join_rows([reply[0] for reply in replies]), numbers
 
     def apply(
-        self, method: str, args: tuple[Any, ...], columns: list[slice], *parts: Parcel
+        self, method: str, args: Args, columns: list[slice], *parts: Parcel
     ) -> tuple[Any, ...]:
         parcel, numbers = self.on_vertices(method, args, Parcel.join_columns(parts))
         return numbers, *(_compact(parcel.columns(own)) for own in columns)
@@ -58,8 +62,10 @@ class Host:
     def load_columns(self, block: Any) -> None:
         self.column_block, self.call = copy.deepcopy(block), None
 
-    def send(self, method: str, vertices: list[slice], is_first: bool) -> tuple[Any, ...]:
-        parcel = getattr(self.column_block, method)()
+    def send(
+        self, method: str, args: Args, vertices: list[slice], is_first: bool
+    ) -> tuple[Any, ...]:
+        parcel = getattr(self.column_block, method)(*args)
         parcel = parcel if is_first else Parcel(parcel.matrices)  # all have the same vectors
         return parcel.nbytes, *(_compact(parcel.rows(own)) for own in vertices)
 
@@ -76,7 +82,7 @@ class Host:
         parcel = Parcel.join_columns(parts).columns(columns)
         getattr(self.column_block, method)(_writable(_compact(parcel)))
 
-    def begin_call(self, method: str, args: tuple[Any, ...]) -> tuple[Any, int]:
+    def begin_call(self, method: str, args: Args) -> tuple[Any, int]:
         """Give the result and 0, or None and the bytes of this block's part of a sum."""
         result = getattr(self.column_block, method)(*args)
         if not isinstance(result, Generator):

@@ -1,33 +1,24 @@
 """Threads in this process."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Backend, Job, Parcel, Workers, balanced_ranges
+from stratgm.distributed._backend import Args, Backend, Job, Parcel, Workers, balanced_ranges
+from stratgm.distributed._threads import (
+    WORK_FOR_BLAS_THREADS,
+    WORK_PER_THREAD,
+    blas_threads,
+    fan_out,
+)
 
-# Waking a thread costs about as much as this many operations.
-WORK_PER_THREAD = 1e6
-# BLAS threads only pay on a vertex with this many operations.
-WORK_FOR_BLAS_THREADS = 1e8
 # A block of columns pays with this many numbers of state, if it is wide enough to vectorise.
 STATE_PER_THREAD = 100_000
 COLUMNS_PER_THREAD = 8
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()  # scanning the loaded libraries takes milliseconds
-
-
-def blas_threads(limit: int) -> AbstractContextManager[Any]:
-    return _thread_pools().limit(limits=limit, user_api="blas")
 
 
 class LocalBackend(Backend):
@@ -61,39 +52,43 @@ class Threads(Workers):
             for links in link_ranges
         ]
 
-    def _each(self, function: Callable[..., Any], blocks: Sequence[tuple[Any, ...]]) -> list[Any]:
-        others = [self.pool.submit(function, *block) for block in blocks[1:]]
-        return [function(*blocks[0]), *(future.result() for future in others)]
-
     def _call_columns(self, method: str, *args: Any) -> list[Any]:
-        return self._each(lambda block, _: getattr(block, method)(*args), self.column_blocks)
+        return fan_out(
+            self.pool, lambda block, _: getattr(block, method)(*args), self.column_blocks
+        )
 
-    def _through_vertices(self, send: str, apply: str, *args: Any) -> list[tuple[Parcel, Array]]:
-        sent = self._call_columns(send)
+    def _through_vertices(
+        self, sent: list[Parcel], apply: str, *args: Any
+    ) -> list[tuple[Parcel, Array]]:
         # Once its parts are joined and dropped, what was sent is freed, ahead of the work.
         parts = [[parcel.rows(rows) for parcel in sent] for _, rows in self.vertex_blocks]
-        del sent
+        sent.clear()
 
         def call(block: Any, own: list[Parcel]) -> tuple[Parcel, Array]:
             parcel = Parcel.join_columns(own)
             own.clear()
             return getattr(block, apply)(parcel, *args)
 
-        return self._each(
-            call, [(b, own) for (b, _), own in zip(self.vertex_blocks, parts, strict=True)]
+        return fan_out(
+            self.pool,
+            call,
+            [(b, own) for (b, _), own in zip(self.vertex_blocks, parts, strict=True)],
         )
 
-    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
-        replies = self._through_vertices(send, apply, *args)
+    def exchange(
+        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
+    ) -> Array:
+        replies = self._through_vertices(self._call_columns(send, *send_args), apply, *args)
 
         def call(block: Any, columns: slice) -> None:
             getattr(block, receive)(Parcel.join_rows([p.columns(columns) for p, _ in replies]))
 
-        self._each(call, self.column_blocks)
+        fan_out(self.pool, call, self.column_blocks)
         return np.sum([numbers for _, numbers in replies], axis=0)
 
     def ask(self, send: str, apply: str) -> Parcel:
-        return Parcel.join_rows([parcel for parcel, _ in self._through_vertices(send, apply)])
+        replies = self._through_vertices(self._call_columns(send), apply)
+        return Parcel.join_rows([parcel for parcel, _ in replies])
 
     def columns(self, method: str, *args: Any) -> Array:
         results = self._call_columns(method, *args)
@@ -101,7 +96,9 @@ class Threads(Workers):
             return np.sum(results, axis=0)
         total = None
         while True:
-            done, parts = zip(*self._each(_resume, [(r, total) for r in results]), strict=True)
+            done, parts = zip(
+                *fan_out(self.pool, _resume, [(r, total) for r in results]), strict=True
+            )
             total = sum(parts[1:], parts[0])
             if done[0]:
                 return total

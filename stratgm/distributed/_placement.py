@@ -6,8 +6,8 @@ import numpy as np
 
 from stratgm.distributed._backend import Job, Remote, WorkersLost, balanced_ranges
 from stratgm.distributed._crew import Crew
-from stratgm.distributed._local import WORK_PER_THREAD
 from stratgm.distributed._resources import threads
+from stratgm.distributed._threads import WORK_PER_THREAD
 
 
 class Placement:
@@ -16,8 +16,12 @@ class Placement:
     def __init__(self, crew: Crew, job: Job, sharded: bool) -> None:
         self.crew, self.job, self.sharded = crew, job, sharded
         self.work = job.vertex_work()
+        self.remote = [value for value in vars(job.loss).values() if isinstance(value, Remote)]
         try:
-            self._start()
+            if crew.hosts and not self.remote:
+                self._divide()
+            else:
+                self._start()
         except WorkersLost as error:
             self.recover(error)
 
@@ -38,14 +42,16 @@ class Placement:
     def _start(self) -> None:
         self.crew.release()
         # Reading lost rows again takes tasks, for which there may be no room beside the crew.
-        for value in vars(self.job.loss).values():
-            if isinstance(value, Remote):
-                value.secure()
+        for value in self.remote:
+            value.secure()
         try:
             self.crew.start()
         except WorkersLost:
             self.crew.release()
             raise
+        self._divide()
+
+    def _divide(self) -> None:
         count, sizes = len(self.crew.hosts), self.job.link_sizes()
         self.vertices = balanced_ranges(self.work, count)
         self.links = balanced_ranges(sizes, count) if self.sharded else []

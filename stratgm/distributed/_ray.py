@@ -6,18 +6,19 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import KW_ONLY, dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 from stratgm._checks import one_of, positive, whole_number
 from stratgm.distributed._backend import Backend, Job, Workers
-from stratgm.distributed._session import session
+from stratgm.distributed._session import hold, let_go, session
 
 
 @dataclass(frozen=True, repr=False)
 class RayBackend(Backend):
     """Run fits on Ray actors. ``backend="ray"`` stands for ``RayBackend()``.
 
-    The actors live for one fit. The object holds only options, so it can be shared and copied.
+    The object holds only options, so it can be shared and copied. Actors live for one fit, but
+    inside ``with backend:`` they are kept for the next one, which saves starting them again.
 
     Parameters
     ----------
@@ -86,6 +87,13 @@ class RayBackend(Backend):
     def __repr__(self) -> str:
         changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)
         return f"RayBackend({', '.join(f'{name}={getattr(self, name)!r}' for name in changed)})"
+
+    def __enter__(self) -> Self:
+        hold(self.address, self.timeout)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        let_go()
 
     def _bundle(self) -> dict[str, float]:
         """What one worker reserves."""

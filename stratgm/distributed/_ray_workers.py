@@ -28,12 +28,14 @@ def open_workers(backend: RayBackend, job: Job, n_jobs: int) -> Iterator[Workers
     sharded = is_large if backend.consensus == "auto" else backend.consensus == "sharded"
     useful = max(math.ceil(work.sum() / WORK_PER_ACTOR), len(sizes) if is_large else 1)
     useful = min(useful, max(len(work), len(sizes) * sharded), n_jobs // threads(backend))
-    crew = Crew(backend, backend.n_workers or max(1, useful))
+    crew = Crew.hire(backend, backend.n_workers or max(1, useful))
     try:
         placement = Placement(crew, job, sharded)
         yield Sharded(placement) if sharded else OnDriver(placement)
-    finally:
+    except BaseException:
         crew.release()
+        raise
+    crew.dismiss()
 
 
 class OnDriver(Coordinated):

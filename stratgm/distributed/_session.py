@@ -11,8 +11,9 @@ import os
 import signal
 import socket
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 from urllib.parse import urlsplit
 
 from stratgm.distributed._backend import count_jobs
@@ -26,6 +27,8 @@ _users = 0
 _connection = ExitStack()
 _private: LocalCluster | None = None
 _on_private = False
+_holds: list[ExitStack] = []
+_idle: list[Any] = []  # the crews that wait for the next fit
 
 
 @contextmanager
@@ -47,6 +50,43 @@ def session(address: str | None, timeout: float) -> Iterator[None]:
             _users -= 1
             if not _users:
                 _connection.close()
+
+
+def hold(address: str | None, timeout: float) -> None:
+    """Stay connected, and keep the actors of finished fits, until `let_go`."""
+    with _lock:
+        stack = ExitStack()
+        stack.enter_context(session(address, timeout))
+        _holds.append(stack)
+
+
+def let_go() -> None:
+    with _lock, _holds.pop():
+        if not _holds:
+            release_idle()
+
+
+def keep_idle(crew: Any) -> bool:
+    """Take over a crew if the session is held."""
+    with _lock:
+        if _holds:
+            _idle.append(crew)
+        return bool(_holds)
+
+
+def take_idle(suits: Callable[[Any], bool]) -> Any:
+    """Hand over a crew that suits, or None."""
+    with _lock:
+        crew = next(filter(suits, _idle), None)
+        if crew is not None:
+            _idle.remove(crew)
+        return crew
+
+
+def release_idle() -> None:
+    """Free the resources of the kept crews. Whatever waits for resources must call this."""
+    while crew := take_idle(lambda _: True):
+        crew.release()
 
 
 def is_private() -> bool:

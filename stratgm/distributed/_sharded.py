@@ -11,7 +11,7 @@ import numpy as np
 import ray
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Parcel, Workers, WorkersLost
+from stratgm.distributed._backend import Args, Parcel, Workers, WorkersLost
 from stratgm.distributed._failures import fetch
 from stratgm.distributed._pace import Pace
 from stratgm.distributed._placement import Placement
@@ -30,18 +30,24 @@ class Sharded(Workers):
     def column_hosts(self) -> list[Any]:
         return self.placement.crew.hosts[: len(self.placement.columns)]
 
-    def _to_vertices(self, send: str) -> tuple[list[Any], Iterator[tuple[Any, tuple[Any, ...]]]]:
+    def _to_vertices(
+        self, send: str, args: Args = ()
+    ) -> tuple[list[Any], Iterator[tuple[Any, tuple[Any, ...]]]]:
         """The sizes of what was sent, and each vertex host with its parts."""
         vertices = self.placement.vertices
         sizes, *parts = _transposed(
-            host.send.options(num_returns=1 + len(vertices)).remote(send, vertices, index == 0)
+            host.send.options(num_returns=1 + len(vertices)).remote(
+                send, args, vertices, index == 0
+            )
             for index, host in enumerate(self.column_hosts)
         )
         return list(sizes), zip(self.placement.crew.hosts, parts, strict=False)
 
-    def exchange(self, send: str, apply: str, receive: str, *args: Any) -> Array:
+    def exchange(
+        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
+    ) -> Array:
         columns = self.placement.columns
-        sent, deliveries = self._to_vertices(send)
+        sent, deliveries = self._to_vertices(send, send_args)
         numbers, *parts = _transposed(
             host.apply.options(num_returns=1 + len(columns)).remote(apply, args, columns, *own)
             for host, own in deliveries

@@ -14,6 +14,7 @@ import numpy as np
 
 from stratgm._checks import listing
 from stratgm._typing import Array
+from stratgm.distributed._session import release_idle
 
 BATCH_VALUES = 2**21  # the cells of a table that are held at once
 
@@ -102,6 +103,7 @@ def open_source(X: Any) -> Source:
 def _from_dataset(dataset: Any) -> Source:
     if not sys.modules["ray"].is_initialized():  # Ray would start a cluster with its own settings
         raise ValueError("X is a Ray Dataset, but there is no Ray session; call ray.init() first")
+    release_idle()
     # A fit reads the rows twice, and a pipeline may be costly or random.
     dataset = dataset.materialize()
     if not (count := dataset.count()):

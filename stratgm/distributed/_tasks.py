@@ -14,6 +14,7 @@ from stratgm.distributed._resources import (
     require_vacancies,
     threads,
 )
+from stratgm.distributed._session import release_idle
 
 
 def _call(function: Callable[..., Any], *args: Any) -> Any:
@@ -25,6 +26,7 @@ class Tasks:
 
     def __init__(self, backend: RayBackend, n_jobs: int) -> None:
         self.backend = backend
+        release_idle()
         require_vacancies(backend, backend.n_workers or 1)
         self.width = backend.n_workers or max(1, min(capacity(backend), n_jobs // threads(backend)))
         self._remote = ray.remote(max_retries=backend.max_retries, **remote_options(backend))(_call)
@@ -53,6 +55,7 @@ class Tasks:
     def _next_done(self, references: list[Any]) -> Any:
         """Tasks may take any time, but must not wait for ever when the last node has gone."""
         while not (done := ray.wait(references, timeout=1.0, fetch_local=False)[0]):
+            release_idle()
             require_capacity(self.backend, 1)
         return done[0]
 

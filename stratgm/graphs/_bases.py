@@ -1,9 +1,12 @@
 """The eigenvectors of one factor's Laplacian, as a change of basis along an axis."""
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
+from stratgm._deferred import Deferred
 from stratgm.graphs._graph import Graph
+
+fft = Deferred("scipy.fft")
 
 # Up to this many vertices, a matrix product is faster than a fast transform; further if
 # their number has large prime factors.

@@ -7,10 +7,12 @@ import operator
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-import narwhals as nw
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
+
+from stratgm._deferred import Deferred
+
+nw, pd = Deferred("narwhals"), Deferred("pandas")
 
 _ALREADY_PLAIN = {int, str, float, bool}
 

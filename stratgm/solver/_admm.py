@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stratgm.distributed._backend import Parcel, Workers
+from stratgm.distributed._backend import Args, Parcel, Workers
 from stratgm.solver._anderson import RELAXATION, Anderson, Products
 from stratgm.solver._problem import Problem
 from stratgm.solver._rho import Schedule
@@ -60,23 +60,24 @@ def iterate(
     rule, schedule = StoppingRule(tol, size), Schedule()
     first_accuracy = RESUMED_ACCURACY if is_resumed else FIRST_ACCURACY
     prox_accuracy, solve_accuracy = (0.0 if problem.is_bare else first_accuracy), np.inf
+    step: Args = ()
 
     for iteration in range(1, max_iter + 1):
-        workers.exchange("prox_inputs", "prox", "take_prox_results", prox_accuracy)
-        workers.columns("penalty_prox")
+        workers.exchange("prox_inputs", "prox", "take_prox_results", prox_accuracy, send_args=step)
         if iteration == schedule.due and not problem.is_bare:
             total, n_blocks = workers.columns("review_rho")
             schedule.reviewed(iteration, total / n_blocks)
             if total:
                 anderson.restart()
-        products = Products(workers.columns("consensus", solve_accuracy, *anderson.position()))
+        numbers = workers.columns("consensus", solve_accuracy, *anderson.position())
+        products = Products(numbers[1:])
         if not np.isfinite(products.residual):
             raise FloatingPointError(
                 f"iteration {iteration} produced NaN or infinity: a prox returned one, "
                 "or the problem has no finite optimum"
             )
 
-        rule.observe(products.residual)
+        rule.observe(products.residual, np.sqrt(numbers[0]))
         if iteration == max_iter or rule.is_due():
             upper, lower, hidden = workers.exchange("candidate", "evaluate", "take_candidate")
             more_upper, more_lower = workers.columns("evaluate")
@@ -91,4 +92,4 @@ def iterate(
         if not anderson.rejects(products) and not problem.is_bare:
             solve_accuracy = INEXACTNESS * products.residual
             prox_accuracy = min(FIRST_ACCURACY, solve_accuracy / (products.state or 1.0))
-        rule.moved(np.sqrt(workers.columns("advance", *anderson.next_step(products))[0]))
+        step = anderson.next_step(products)

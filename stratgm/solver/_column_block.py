@@ -1,5 +1,7 @@
 """The consensus step: the state of the iteration, for a range of links at all vertices."""
 
+from typing import Any
+
 import numpy as np
 
 from stratgm._typing import Array
@@ -84,7 +86,9 @@ class ColumnBlock:
 
     # One iteration
 
-    def prox_inputs(self) -> Parcel:
+    def prox_inputs(self, *step: Any) -> Parcel:
+        """Take the step that the last iteration chose, if any: arguments of `History.advance`."""
+        self.step_square = sum(c.history.advance(*step) for c in self.copies) if step else 0.0
         for copy in self.copies:
             vars(copy).pop("p", None)  # makes room for the vertex step
         copies = self.copies[: self.n_vertex_terms]
@@ -94,13 +98,14 @@ class ColumnBlock:
         for copy, p in zip(self.copies, parcel.matrices, strict=False):
             copy.p = p
 
-    def penalty_prox(self) -> Collective[Array]:
-        for copy in self.copies[self.n_vertex_terms :]:
-            copy.p = yield from copy.split.prox(copy.unscaled(copy.u))
-        return np.zeros(1)
+    def _penalty_prox(self) -> Collective[None]:
+        for copy in self.copies:
+            if not hasattr(copy, "p"):
+                copy.p = yield from copy.split.prox(copy.unscaled(copy.u))
 
     def review_rho(self) -> Collective[Array]:
         """Balance rho against the movement since the last review; return the change made."""
+        yield from self._penalty_prox()
         movements = []
         for copy in self.copies:
             movements.append((yield copy.movement()))
@@ -114,8 +119,14 @@ class ColumnBlock:
             self.center.prepare(splits)
         return np.array([change, 1.0])
 
-    def consensus(self, accuracy: float, slot: int, filled: int, relaxation: float) -> Array:
-        """Find z from the reflected copies, and record how far they are from it."""
+    def consensus(
+        self, accuracy: float, slot: int, filled: int, relaxation: float
+    ) -> Collective[Array]:
+        """Find z from the reflected copies, and record how far they are from it.
+
+        Returns the squared length of the step that led here, and then `Products`.
+        """
+        yield from self._penalty_prox()
         rhs = np.zeros(self.z.shape)
         for copy in self.copies:
             copy.add_reflection(rhs)
@@ -127,10 +138,8 @@ class ColumnBlock:
             _, exponent = np.frexp(max(copy.magnitude() for copy in self.copies))
             for copy in self.copies:
                 copy.history.unit = 2.0 ** int(exponent)
-        return np.sum([c.record(self.z, slot, filled, relaxation) for c in self.copies], axis=0)
-
-    def advance(self, gamma: Array | None, slot: int, relaxation: float) -> Array:
-        return np.array([sum(c.history.advance(gamma, slot, relaxation) for c in self.copies)])
+        products = [copy.record(self.z, slot, filled, relaxation) for copy in self.copies]
+        return np.append(self.step_square, np.sum(products, axis=0))
 
     # Measuring the gap
 

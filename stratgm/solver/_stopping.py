@@ -27,16 +27,15 @@ class StoppingRule:
         self.floor = size if 0 < size < 1 else 1.0
         self.scale = max(size, self.floor)
         self.residuals: list[float] = []
-        self.travelled = [0.0]
+        self.travelled: list[float] = []
         self.objective, self.gap = np.nan, np.inf
         self.gap_per_square = LEAST_REACH  # as found by the last measurement
         self.measured_at = 0
 
-    def observe(self, residual: float) -> None:
+    def observe(self, residual: float, step: float) -> None:
+        """``step`` is the distance from the last iterate."""
         self.residuals.append(residual)
-
-    def moved(self, distance: float) -> None:
-        self.travelled.append(self.travelled[-1] + distance)
+        self.travelled.append(self.travelled[-1] + step if self.travelled else 0.0)
 
     def forecast(self) -> float:
         """The relative gap that a measurement would find now."""

@@ -11,7 +11,7 @@ from unittest import mock
 import psutil
 import pytest
 import zoo
-from clusters import assert_released, is_running, wait_until
+from clusters import actors, assert_released, is_running, wait_until
 from sklearn.base import clone
 
 from stratgm.distributed import RayBackend, _session
@@ -167,6 +167,24 @@ def test_resources_that_others_hold(ray_session):
     assert_released(ray_session)
 
 
+def test_a_with_block_keeps_the_actors_between_fits(ray_session):
+    def fit(name, backend):
+        objective = zoo.fitted(name, backend=backend).objective_
+        assert objective == pytest.approx(zoo.fitted(name).objective_, rel=1e-6)
+        return actors(ray_session)
+
+    with RayBackend(n_workers=2, consensus="sharded", max_retries=0, timeout=20) as backend:
+        first = fit("covariance", backend)
+        assert len(first) == 2
+        assert fit("granger", backend) == first
+        first[0].kill()  # an idle actor's death is no loss to the next fit
+        assert len(set(fit("covariance", backend)) - set(first)) == 2
+        assert dict(backend._map(pow, [2, 3], 2)) == {0: 4, 1: 8}  # tasks get the actors' CPUs
+        fit("covariance", backend)
+        fit("covariance", RayBackend(cpus_per_worker=2, timeout=20))  # and so do other actors
+    assert_released(ray_session)
+
+
 def test_an_address_must_be_that_of_the_open_session(ray_session):
     import ray
 
@@ -205,9 +223,8 @@ def test_an_actor_starts_without_the_heavy_imports_and_can_still_have_them():
         import sys
         import stratgm.distributed._host
         import stratgm.losses._gaussian, stratgm.solver._vertex_block, own_models
-        assert not {"sklearn", "pandas"} & set(sys.modules)
         import stratgm.solver._column_block
-        assert "sklearn" not in sys.modules
+        assert not {"sklearn", "pandas", "scipy.fft"} & set(sys.modules)
         assert stratgm.__version__ and all(getattr(stratgm, name) for name in stratgm.__all__)
     """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
