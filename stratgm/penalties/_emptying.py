@@ -3,7 +3,7 @@
 Let g be the gradient of the smooth terms at a point whose links are zero. The point is optimal
 if the coupling has a subgradient that brings every link of g within ``alpha * weight``. For the
 fused and network couplings that subgradient is a flow along the edges, within their capacities.
-Links have the Euclidean norm.
+Links of g and of a flow are measured in the dual of the layout's norm.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling, Fused, Group, Network
+from stratgm.penalties._separable import link_norms, links_prox
 
 ACCURACY = 1e-6
 ROUNDS, STEPS = 200, 50
@@ -33,19 +34,20 @@ def least_alpha(
     links = links & ~layout.zeros
     if not links.any():
         return 0.0
-    sizes, weights = layout.sizes[links], layout.weights[links]
+    held = layout._take(np.flatnonzero(links))
+    sizes, weights = held.sizes, held.weights
     g = gradient[:, layout._per_column(links)] / np.repeat(weights, sizes)
     graph = coupling.graph
     if isinstance(coupling, Group):
-        return _with_group(_norms(g, sizes), coupling.strength * ~layout.diagonal[links])
+        return _with_group(g, held, coupling.strength * ~layout.diagonal[links])
     if isinstance(coupling, Fused):
         fused = coupling.diagonal | ~layout.diagonal[links]
-        return _with_fused(g, sizes, graph, np.outer(graph.weights, fused))
+        return _with_fused(g, held, graph, 1.0 * fused)
     if isinstance(coupling, Network) and theta is not None:
         rest = layout._per_column(~links & ~layout.zeros)
         spare = _spare_capacity(gradient[:, rest], theta[:, rest], graph)
-        return _with_network(g * np.repeat(weights, sizes), sizes, weights, graph, spare)
-    return float(_norms(g, sizes).max())
+        return _with_network(g * np.repeat(weights, sizes), held, graph, spare)
+    return float(dual_norms(g, held).max())
 
 
 def _norms(a: Array, sizes: Array) -> Array:
@@ -59,11 +61,26 @@ def _clipped(a: Array, sizes: Array, radii: Array) -> Array:
     return a * np.repeat(factors, sizes, axis=1)
 
 
-def _with_group(norms: Array, strength: Array) -> float:
-    low, high = 0.0, float(norms.max())
+def dual_norms(a: Array, layout: Layout) -> Array:
+    """The duals of `link_norms`."""
+    if layout.norm == 2:
+        return _norms(a, layout.sizes)
+    combine = np.maximum if layout.norm == 1 else np.add
+    return combine.reduceat(np.abs(a) / layout.entry_weights, layout._starts[:-1], axis=1)
+
+
+def _beyond(a: Array, layout: Layout, by_row: Array | float, by_link: Array | float = 1.0) -> Array:
+    """What each link has outside the dual ball of radius ``by_row * by_link``."""
+    radii = np.full(len(a), by_row), np.full(len(layout.sizes), by_link)
+    return links_prox(np.ascontiguousarray(a), layout, *radii)
+
+
+def _with_group(g: Array, layout: Layout, strength: Array) -> float:
+    low, high = 0.0, float(dual_norms(g, layout).max())
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        if (np.linalg.norm(np.maximum(norms - middle, 0.0), axis=0) <= strength).all():
+        excess = _norms(_beyond(g, layout, middle), layout.sizes)
+        if (np.linalg.norm(excess, axis=0) <= strength).all():
             high = middle
         else:
             low = middle
@@ -101,33 +118,36 @@ class _Flow:
         self.g, self.flow, self.ahead = (a[:, columns] for a in (self.g, self.flow, self.ahead))
 
 
-def _with_fused(g: Array, sizes: Array, graph: Graph, capacity: Array) -> float:
+def _with_fused(g: Array, layout: Layout, graph: Graph, fused: Array) -> float:
     """Any flow bounds alpha from above, and any direction x from below.
 
     The lower bound is ``(g . x - coupling(x)) / P(x)``. With the excess over the last lower bound
     as x, it is a Newton step. Links whose upper bound falls below it are done with.
     """
     flow = _Flow(g, graph)
-    upper = _norms(g, sizes).max(axis=0)
-    lower = float(_norms(g.mean(axis=0, keepdims=True), sizes).max())
+    upper = dual_norms(g, layout).max(axis=0)
+    lower = float(dual_norms(g.mean(axis=0, keepdims=True), layout).max())
     floor, settled = ACCURACY**2 * upper.max(), lower
 
     def excess(a: Array) -> Array:
-        return a - _clipped(a, sizes, np.array(lower))
+        return _beyond(a, layout, lower)
+
+    def within_capacity(a: Array) -> Array:
+        return a - _beyond(a, layout, graph.weights, fused)
 
     for _ in range(ROUNDS):
         open_ = upper > lower * (1 + ACCURACY) + floor
         settled = max(settled, upper[~open_].max(initial=0.0))
-        flow.keep(np.repeat(open_, sizes))
-        sizes, upper, capacity = sizes[open_], upper[open_], capacity[:, open_]
-        if not len(sizes):
+        if not open_.any():
             break
-        left = flow.improve(excess, partial(_clipped, sizes=sizes, radii=capacity))
-        upper = np.minimum(upper, _norms(left, sizes).max(axis=0))
+        flow.keep(layout._per_column(open_))
+        layout, upper, fused = layout._take(np.flatnonzero(open_)), upper[open_], fused[open_]
+        left = flow.improve(excess, within_capacity)
+        upper = np.minimum(upper, dual_norms(left, layout).max(axis=0))
         x = excess(left)
-        gain = np.add.reduceat((flow.g * x).sum(axis=0), np.cumsum(sizes) - sizes)
-        gain -= (capacity * _norms(flow.D @ x, sizes)).sum(axis=0)
-        size = _norms(x, sizes).sum(axis=0)
+        gain = np.add.reduceat((flow.g * x).sum(axis=0), layout._starts[:-1])
+        gain -= fused * (graph.weights @ link_norms(flow.D @ x, layout))
+        size = link_norms(x, layout).sum(axis=0)
         lower = (gain[size > 0] / size[size > 0]).max(initial=lower)
     return float(upper.max(initial=settled))
 
@@ -153,22 +173,22 @@ def _spare_capacity(g: Array, theta: Array, graph: Graph) -> Array:
     return np.sqrt(np.maximum(capacity**2 - _norms(flow.flow, whole) ** 2, 0.0))[:, 0]
 
 
-def _with_network(g: Array, sizes: Array, weights: Array, graph: Graph, capacity: Array) -> float:
+def _with_network(g: Array, layout: Layout, graph: Graph, capacity: Array) -> float:
     """As `_with_fused`, but all links share each edge's capacity."""
-    flow, whole = _Flow(g, graph), np.array([g.shape[1]])
-    upper = float((_norms(g, sizes) / weights).max())
-    lower = float((_norms(g.mean(axis=0, keepdims=True), sizes) / weights).max())
+    flow, whole, weights = _Flow(g, graph), np.array([g.shape[1]]), layout.weights
+    upper = float((dual_norms(g, layout) / weights).max())
+    lower = float((dual_norms(g.mean(axis=0, keepdims=True), layout) / weights).max())
     floor = ACCURACY**2 * upper
 
     def excess(a: Array) -> Array:
-        return a - _clipped(a, sizes, lower * weights)
+        return _beyond(a, layout, lower, weights)
 
     for _ in range(ROUNDS):
         if upper <= lower * (1 + ACCURACY) + floor:
             break
         left = flow.improve(excess, partial(_clipped, sizes=whole, radii=capacity[:, None]))
-        upper = min(upper, float((_norms(left, sizes) / weights).max()))
+        upper = min(upper, float((dual_norms(left, layout) / weights).max()))
         x = excess(left)
-        if size := (_norms(x, sizes) @ weights).sum():
+        if size := (link_norms(x, layout) @ weights).sum():
             lower = max(lower, (np.vdot(g, x) - capacity @ _norms(flow.D @ x, whole)[:, 0]) / size)
     return upper
