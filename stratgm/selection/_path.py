@@ -116,13 +116,14 @@ def regularization_path(
     with study.running("path", verbose):
         trace = Trace(study, {})
         if is_count:
-            span = Scales(data.estimator, study.design.whole({})).range(param)
+            scales = Scales(data.estimator, study.design.whole({}))
             if adaptive:
-                trace.follow(span.high, int(values))
+                trace.follow(scales.alpha_max, int(values))
                 grid = sorted(trace.trials, reverse=True)
             elif param == "alpha":
-                grid = (trace.find_top(span.high) * np.geomspace(1, DEPTH, values)).tolist()
+                grid = (trace.find_top(scales.alpha_max) * np.geomspace(1, DEPTH, values)).tolist()
             else:
+                span = scales.range(param)
                 grid = np.geomspace(span.high, span.low, values).tolist()
         trials = study.evaluate([{param: float(value)} for value in grid], chained=True)
     return _assemble(study, param, trials)

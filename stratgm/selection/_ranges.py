@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.estimators._alpha_max import AlphaMaxEstimator
 from stratgm.estimators._base import Summary
 from stratgm.graphs import Graph
 from stratgm.graphs._spectrum import smoothest_eigenvectors
@@ -51,7 +52,8 @@ class Scales:
         option, _, factor = name.partition(".")
         if option == "alpha":
             slopes = _dual_norms(self._null_gradient, self._layout)[:, self._penalized]
-            return self._sparsity(self.alpha_max, slopes.max(axis=1, initial=0.0).mean() or 1.0)
+            typical = slopes.max(axis=1, initial=0.0).mean() or 1.0
+            return self._sparsity(self._alpha_bound, typical)  # a search varies the coupling too
         if option != "strength":
             return self._own_term(option)
         if self.estimator.coupling == "group":
@@ -62,7 +64,16 @@ class Scales:
 
     @cached_property
     def alpha_max(self) -> float:
-        """No off-diagonal link survives this alpha. It is the least such, but for fusing."""
+        """The alpha at which the last link leaves, given the estimator's other options."""
+        if isinstance(self.estimator, AlphaMaxEstimator):
+            model = copy.copy(self.estimator).set_params(backend="local")
+            # It is 0 if the coupling removes every link, and then gives no scale.
+            return min(model._alpha_max(self.summary) or np.inf, self._alpha_bound)
+        return self._alpha_bound
+
+    @cached_property
+    def _alpha_bound(self) -> float:
+        """`alpha_max` for any loss, from above: it leaves out what the coupling's norms remove."""
         slopes = _dual_norms(self._null_gradient, self._layout)[:, self._penalized]
         return float(slopes.max(initial=0.0)) or 1.0
 
@@ -114,7 +125,7 @@ class Scales:
         try:
             return self._with(alpha=0.0, **options)
         except ValueError:
-            return self._with(alpha=0.3 * self.alpha_max, **options)
+            return self._with(alpha=0.3 * self._alpha_bound, **options)
 
     @cached_property
     def _problem(self) -> Problem:
