@@ -150,12 +150,12 @@ def make_splits(
 ) -> list[_splits.Split]:
     rows, is_series = data.rows, data.estimator._is_series
     one_of("split", kind, ("auto", "random", "blocked", "forward"))
+    if groups is not None and not _splits.is_splitter(cv):
+        raise ValueError("groups is for a splitter in cv that uses it, such as GroupKFold()")
     if not isinstance(cv, Integral):
         if kind != "auto":
             raise ValueError(f"split={kind!r} needs a number of folds in cv, not {cv!r}")
         splits = _splits.given_splits(cv, rows, groups)
-    elif groups is not None:
-        raise ValueError("groups is for a splitter in cv that uses it, such as GroupKFold()")
     elif kind == "forward":
         # Strata that come and go in one table share its clock; separate recordings have their own.
         apart = is_series and (data.per_row.get("series") is not None or _splits.is_stacked(rows))
@@ -187,4 +187,10 @@ def make_splits(
 def generator(random_state: Any) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31)
-    return np.random.default_rng(random_state)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be a whole number that is not negative, a NumPy generator or "
+            f"None, not {random_state!r}"
+        ) from None

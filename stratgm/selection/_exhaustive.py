@@ -27,7 +27,8 @@ class Enumeration:
         layout = self.problem.loss.layout
         if isinstance(self.model, NetworkEstimator) and hasattr(self.model, "zeros"):
             # The fit with every link shows which ones the estimator's own options allow.
-            self.model.set_params(alpha=0.0, warm_start=False, verbose=False, backend="local")
+            self.model.set_params(alpha=0.0, warm_start=False, verbose=False)
+            self.model.set_params(backend="local", checkpoint=None)
             allowed = self.model._fit_summary(study.design.whole(point)).topology().any(axis=0)
             self.base = np.zeros_like(allowed)
             self.links = np.argwhere(np.tril(allowed) if is_undirected(self.model) else allowed)

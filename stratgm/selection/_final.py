@@ -18,7 +18,8 @@ def final_fit(study: Study, best: Trial) -> Any:
     support = best.outcomes[0].support
     if study.job.relax and study.design.splits is not None:
         # Each fold had its own topology, so find that of all rows.
-        problem, found = model._problem(summary), clone(model).set_params(warm_start=True)
+        problem = model._problem(summary)
+        found = clone(model).set_params(warm_start=True, checkpoint=None)  # that is the refit's
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the refit warns of whatever still applies
             theta = found._fit_problem(problem, summary)._solution.theta

@@ -44,7 +44,7 @@ class _Descent:
 
     def __init__(self, study: Study, fixed: Point, names: list[str]) -> None:
         self.study, self.fixed, self.names = study, fixed, names
-        self.position = dict.fromkeys(names, 0.0)
+        self.position: dict[str, float] = {}
         self.ranges: dict[str, Range] = {}
         self.off: set[str] = set()  # terms that stay at 0 until they prove their worth
         self.is_rough = study.job.count_freedom  # counts of links move in jumps
@@ -52,14 +52,16 @@ class _Descent:
     def run(self) -> None:
         options = self.study.options(self.fixed)
         model = self.study.design.data.model(options)
-        if model.coupling is None:
-            self.names = [name for name in self.names if not name.startswith("strength")]
+        if model.coupling in (None, "group"):  # neither has a strength for each factor
+            rest = [name for name in self.names if not name.startswith("strength")]
+            self.names = ["strength"] * bool(model.coupling and rest != self.names) + rest
         try:
             scales = Scales(model, self.study.design.whole(options))
             scales.check()
         except ValueError:
             self.names = []  # the same fault comes up in the trial below, which records it
         self.ranges = {name: scales.range(name) for name in self.names}
+        self.position = dict.fromkeys(self.names, 0.0)
 
         strengths = [name for name in self.names if name.startswith("strength")]
         others = [name for name in self.names if name not in strengths]
@@ -172,20 +174,20 @@ def edges(study: Study, space: Space, best: Trial) -> list[str]:
     for name, value in best.point.items():
         if isinstance(value, bool) or not isinstance(value, Real) or value == 0:
             continue
-        start = f"the best {name}, {value:.4g}, is"
+        start, option = f"the best {name}, {value:.4g}, is", name.partition(".")[0]
         if name in space.grids:
             grid = space.grids[name]
             if len(grid) < 2 or not all(isinstance(v, Real) for v in grid):
                 continue
-            is_least = isinstance(value, Integral) and not is_allowed(data, name, int(value) - 1)
+            is_least = isinstance(value, Integral) and not is_allowed(data, option, int(value) - 1)
             if value == max(grid) or (value == min(grid) and not is_least):
                 end = "largest" if value == max(grid) else "smallest"
                 notes.append(f"{start} the {end} of its grid; give params more values beyond it")
         elif _is_open(study, name, 1):
             meaning = {"alpha": ": no link is worth keeping", "strength": ": pooling does as well"}
-            if data.estimator.coupling == "group":
+            if best.point.get("coupling", data.estimator.coupling) == "group":
                 meaning["strength"] = meaning["alpha"]
-            reason = meaning.get(name.partition(".")[0], "")
+            reason = meaning.get(option, "")
             notes.append(f"{start} at the top of its range, with nothing worse above it{reason}")
         elif _is_open(study, name, -1) and not any(
             trial.point.get(name) == 0 and not trial.error for trial in study.trials

@@ -72,16 +72,19 @@ def subsample(rows: Rows, blocks: Array, classes: Array | None, fraction: float,
     return np.flatnonzero(drawn[blocks]), np.flatnonzero(~drawn[blocks])
 
 
+def is_splitter(cv: Any) -> bool:
+    return hasattr(cv, "split") and not isinstance(cv, str)
+
+
 def given_splits(cv: Any, rows: Rows, groups: Any) -> list[Split]:
     """The splits of a scikit-learn splitter or a list, which number the caller's rows."""
     place = np.arange(len(rows)) if rows.position is None else np.argsort(rows.position)
-    if hasattr(cv, "split"):
-        cv = cv.split(
-            rows.X[place], rows.vertex[place] if rows.y is None else rows.y[place], groups
-        )
+    if is_splitter(cv):
+        labels = rows.vertex if rows.y is None else rows.y
+        cv = list(cv.split(rows.X[place], labels[place], groups))
     try:
         splits = [(place[np.asarray(train)], place[np.asarray(test)]) for train, test in cv]
-    except (IndexError, TypeError) as error:
+    except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
             "cv must be a number of folds, a scikit-learn splitter, or a list of (train, test) "
             f"pairs of row numbers below {len(rows)}: {error}"

@@ -48,7 +48,6 @@ class Trial:
     outcomes: list[Outcome]
     criteria: dict[str, float]
     cost: float  # what the search minimises, in units of -2 log-likelihood; infinite if it failed
-    links: Array | None = None
 
     @property
     def error(self) -> str:
@@ -75,8 +74,7 @@ class Study:
         estimator = design.data.estimator
         self.backend, self.n_jobs = as_backend(estimator.backend), estimator.n_jobs
         self.is_local = isinstance(self.backend, LocalBackend)
-        inner = {"backend": "local", "verbose": False, "warm_start": True}
-        inner |= {"checkpoint": None} if hasattr(estimator, "checkpoint") else {}
+        inner = {"backend": "local", "verbose": False, "warm_start": True, "checkpoint": None}
         template = copy.copy(estimator).set_params(**inner, tol=tol or estimator.tol)
         count = criterion not in ("likelihood", None)
         self.job = Job(template, [], design.lead_in, relax, count, keep_weights)
@@ -179,7 +177,7 @@ class Study:
         return self.backend._map(run_chain, tasks, job, n_threads)
 
     def _record(self, point: Point, links: Array | None, outcomes: list[Outcome]) -> Trial:
-        trial = Trial(point, outcomes, {}, math.inf, links)
+        trial = Trial(point, outcomes, {}, math.inf)
         first = outcomes[0]
         if not trial.error and self.job.count_freedom:
             extra = 2 * self.gamma * first.link_bits

@@ -206,6 +206,8 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         if X_val is None:
             splits = make_splits(data, self.cv, self.split, groups, lead_in, self.random_state)
             return Design(data, lead_in, splits)
+        if groups is not None:
+            raise ValueError("X_val replaces the folds, so it has no use for groups; drop either")
         y_val = held_out.pop("y", None)
         if y_val is None and isinstance(data.per_row.get("y"), str):
             y_val = data.per_row["y"]

@@ -218,3 +218,19 @@ def test_time_series_are_resampled_in_blocks(monkeypatch):
 def test_bad_arguments_are_named(function, options, message):
     with pytest.raises(ValueError, match=message):
         function(StratifiedCovariance(), chain()[0], **options)
+
+
+@pytest.mark.parametrize("coupling", ["fused", "network", "group"])
+@pytest.mark.parametrize("name", ["granger", "spectral"])
+def test_a_path_starts_at_the_estimators_own_alpha_max(name, coupling):
+    model, X, _, strata = zoo.problem(name, coupling=coupling)
+    path = regularization_path(model, X, strata=strata, values=2)
+    assert path.values[0] == pytest.approx(model.alpha_max(X, strata=strata), rel=2e-3)
+    assert not path.n_links[0].any()
+
+
+def test_an_exhaustive_search_leaves_the_checkpoint_to_its_last_fit(tmp_path):
+    X = np.random.default_rng(0).normal(size=(200, 3)).cumsum(axis=1)
+    model = StratifiedCovariance(checkpoint=tmp_path / "state")
+    best = rank_topologies(model, X, search="exhaustive").best_estimator
+    assert list(best.network().edges) == [(0, 1), (1, 2)]

@@ -236,3 +236,52 @@ def test_ray_gives_the_same_scores(ray_session):
         found.append((tuned.results_["score"], stability.frequency))
     for local, remote in zip(*found, strict=True):
         np.testing.assert_allclose(remote, local, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::stratgm.selection.EdgeWarning")
+@pytest.mark.parametrize("options", [{"relax": True}, {"criterion": "bic"}])
+@pytest.mark.parametrize("coupling", ["laplacian", "fused"])
+def test_only_the_last_fit_writes_the_checkpoint(tmp_path, coupling, options):
+    model, X, _, strata = zoo.problem("covariance", coupling=coupling)
+    tuned = Tuned(model, {"alpha": [0.1, 0.2]}, cv=2, **options)
+    expected = tuned.fit(X, strata=strata).precision_
+    model.set_params(checkpoint=tmp_path / "state")
+    np.testing.assert_allclose(tuned.fit(X, strata=strata).precision_, expected)
+    assert (tmp_path / "state").exists()
+
+
+def on_a_grid():
+    X, cell = np.random.default_rng(0).normal(size=(120, 2)), np.arange(120) % 4
+    model = StratifiedCovariance(graphs.grid(a=2, b=2))
+    return model, X * (1 + 3 * (cell[:, None] // 2)), np.c_[cell // 2, cell % 2]
+
+
+@pytest.mark.filterwarnings("ignore::stratgm.selection.EdgeWarning")
+def test_a_group_candidate_on_a_product_graph_searches_one_strength():
+    model, X, strata = on_a_grid()
+    params = {"coupling": ["group", "laplacian"], "strength": "auto"}
+    results = Tuned(model, params, cv=2).fit(X, strata=strata).results_
+    assert (results.status == "ok").all()
+    assert results[results.coupling == "group"].strength.nunique() > 1
+
+
+def test_whole_strengths_of_a_factor_have_a_lower_edge():
+    model, X, strata = on_a_grid()
+    with pytest.warns(EdgeWarning, match="strength.a, 10, is the smallest") as caught:
+        Tuned(model, {"strength.a": [10, 100]}).fit(X, strata=strata)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "message"),
+    [
+        ({"cv": "5"}, {}, "cv must be a number of folds"),
+        ({"random_state": -1}, {}, "random_state must be"),
+        ({"cv": [(range(9), range(9, 20))]}, {"groups": [0] * 20}, "groups is for a splitter"),
+        ({}, {"groups": [0] * 20, "X_val": np.eye(2)}, "no use for groups"),
+    ],
+)
+def test_bad_or_unused_ways_to_split_are_named(options, arguments, message):
+    X = np.random.default_rng(0).normal(size=(20, 2))
+    with pytest.raises(ValueError, match=message):
+        Tuned(StratifiedCovariance(), **options).fit(X, **arguments)
