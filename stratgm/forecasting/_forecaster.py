@@ -19,7 +19,13 @@ from stratgm.estimators._base import estimator_class
 from stratgm.forecasting import _filter
 from stratgm.forecasting._history import History, as_rows, check_variation, read_history
 from stratgm.forecasting._measures import judge, log_likelihood
-from stratgm.forecasting._regimes import FeatureSpec, Regimes, describe_features, own_features
+from stratgm.forecasting._regimes import (
+    DEFAULT_BINS,
+    FeatureSpec,
+    Regimes,
+    describe_features,
+    own_features,
+)
 from stratgm.forecasting._search import learn, make_split
 
 HALFLIVES = ("volatility_halflife", "correlation_halflife", "size_halflife", "direction_halflife")
@@ -45,7 +51,8 @@ class CovarianceForecaster(BaseEstimator):
     by : column name or position, or a list of them, optional
         The columns of X that hold your features, instead of ``features=``.
     bins : int, array of edges, or dict by feature name, default 8
-        Quantile bins of each feature, as in `stratgm.graphs.Binner`.
+        Quantile bins of each feature, as in `stratgm.graphs.Binner`; 8 for those that a dict
+        leaves out.
     keep_builtin : bool, default False
         Use size and direction beside your features, which otherwise replace them.
     volatility_halflife, correlation_halflife : float, default 63 and 250
@@ -100,7 +107,7 @@ class CovarianceForecaster(BaseEstimator):
     graph: Any = None
     _: KW_ONLY
     by: Any = None
-    bins: Any = 8
+    bins: Any = DEFAULT_BINS
     keep_builtin: bool = False
     volatility_halflife: float = 63.0
     correlation_halflife: float = 250.0

@@ -61,6 +61,8 @@ def as_rows(X: Any, features: Any) -> tuple[Any, Any]:
         X = pd.DataFrame([X])
     else:
         X = (X if isinstance(X, np.ndarray) else np.array(X, dtype=object)).reshape(1, -1)
+    if _dates(features) is not None:  # a history of one row, not a row of features
+        return X, features
     if isinstance(features, pd.Series | Mapping):
         features = pd.DataFrame([features])
     elif features is not None and as_frame(features) is None and np.ndim(features) < 2:

@@ -1,5 +1,6 @@
 """From features to the vertices of a graph of regimes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
@@ -13,6 +14,8 @@ from stratgm.forecasting._filter import FEATURES
 from stratgm.graphs import Binner, Graph
 from stratgm.graphs._binning import assign_bins
 
+DEFAULT_BINS = 8
+
 
 @dataclass
 class Regimes:
@@ -23,6 +26,9 @@ class Regimes:
 
     @classmethod
     def from_features(cls, features: Array, names: list[str], bins: Any) -> "Regimes":
+        if isinstance(bins, Mapping):  # which may name a feature by its position
+            left = (n for at, n in enumerate(names) if n not in bins and at not in bins)
+            bins = dict.fromkeys(left, DEFAULT_BINS) | dict(bins)
         binner = Binner(bins).fit(pd.DataFrame(features, columns=names))
         return cls(binner.graph_, binner.bin_edges_)
 

@@ -156,7 +156,7 @@ def _first_row(start: Any, dates: pd.DatetimeIndex | None, n_rows: int) -> int:
         raise ValueError(f"start={start!r} is no position or fraction, and X has no index of dates")
     else:
         try:
-            date = pd.Timestamp(start)
+            date = start.start_time if isinstance(start, pd.Period) else pd.Timestamp(start)
             first = int(dates.searchsorted(date if date.tz else date.tz_localize(dates.tz)))
         except (TypeError, ValueError):
             raise ValueError(f"start={start!r} is no position, fraction or date of X") from None

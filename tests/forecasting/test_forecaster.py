@@ -338,3 +338,21 @@ def test_a_refused_update_changes_nothing():
         with pytest.raises(ValueError, match=message):
             model.update(row, features=features)
     assert pickle.dumps(model) == before
+
+
+def test_features_that_bins_leaves_out_keep_the_default():
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    factors = CovarianceForecaster(bins={"size": 3}).fit(X).graph_.factors
+    assert {name: len(factor) for name, factor in factors.items()} == {"size": 3, "direction": 8}
+
+
+def test_one_row_takes_a_dated_slice_of_its_feature():
+    X = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(200, 2)), pd.date_range("2020", periods=200)
+    )
+    feature = X[0].abs().rename("size")
+    forecaster = CovarianceForecaster(bins=2).fit(X[:-1], features=feature[:-1])
+    expected = forecaster.predict(X[-1:], features=feature[-1:])[0]
+    with pytest.raises(ValueError, match="is dated"):
+        forecaster.update(X.iloc[-1], features=feature[:1])
+    assert_allclose(forecaster.update(X.iloc[-1], features=feature[-1:]).covariance_, expected)

@@ -119,3 +119,10 @@ def test_a_singular_sample_covariance_has_an_infinite_loss():
 def test_bad_input(rows, options, message):
     with pytest.raises(ValueError, match=message):
         walk_forward(rows, **options)
+
+
+def test_an_index_of_periods_takes_a_period_as_the_start():
+    months = pd.period_range("2000-01", periods=150, freq="M")
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 2)), months)
+    result = walk_forward(X, CovarianceForecaster(bins=2), start=months[140])
+    assert result.losses.index.equals(months[140:])
