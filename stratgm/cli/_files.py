@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 
 from stratgm._atomic import atomic_path
-from stratgm.cli._console import UsageError
+from stratgm.cli._console import Console, UsageError
 from stratgm.tables import ReadOptions, TableFile, check_table_suffix, open_table
 
 
@@ -22,6 +22,13 @@ def open_input(path: str, args: Namespace) -> TableFile:
     if path.lower().endswith(".stratgm"):
         raise UsageError(f"{path} is a saved model, but a table is needed there")
     return open_table(path, **options)
+
+
+def open_second_input(path: str, args: Namespace, console: Console) -> TableFile:
+    """A table beside the command's FILE. The same flags read it."""
+    if args.skip_lines:
+        console.note(f"--skip-lines leaves the same lines out of {path}")
+    return open_input(path, args)
 
 
 def has_column(file: TableFile, name: str) -> bool:

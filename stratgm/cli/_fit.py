@@ -9,7 +9,7 @@ import numpy as np
 
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._data import Data, arrange, select, with_way_out
-from stratgm.cli._files import check_outputs, named_columns, open_input
+from stratgm.cli._files import check_outputs, named_columns, open_input, open_second_input
 from stratgm.cli._graph_vertices import Vertices
 from stratgm.cli._models import Kind
 from stratgm.cli._results import facts_of, result_table
@@ -188,7 +188,7 @@ def _warn_of_counters(table: Table, roles: Roles, kind: Kind, console: Console) 
 def _validation(
     args: Namespace, roles: Roles, estimator: Any, lead_in: int, console: Console
 ) -> dict[str, Any]:
-    file = open_input(args.validation, args)
+    file = open_second_input(args.validation, args, console)
     table = select(file, roles, roles.recipe, estimator, args.drop_missing, console)
     labels = None if roles.recipe is None else roles.recipe.apply(table)
     data = arrange(file, table, labels, roles, args.kind, lead_in, console)

@@ -122,7 +122,8 @@ def ordered_vertices(table: Table, column: str, shape: str) -> Vertices:
         )
     if isinstance(first, datetime.date):
         span = pd.date_range(first, last, freq="D")
-        for calendar in (span.is_year_start, span.is_month_start, span.is_month_end):
+        yearly = span.is_year_start, span.is_year_end
+        for calendar in (*yearly, span.is_month_start, span.is_month_end):
             if len(values) > 1 and set(values) <= set(span[calendar].date):
                 span = span[calendar]
                 break

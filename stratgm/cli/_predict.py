@@ -13,7 +13,13 @@ import pandas as pd
 from stratgm.cli import _predictions
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._data import Data
-from stratgm.cli._files import check_outputs, has_column, named_columns, open_input
+from stratgm.cli._files import (
+    check_outputs,
+    has_column,
+    named_columns,
+    open_input,
+    open_second_input,
+)
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import Saved
 from stratgm.cli._tuning import most_lags
@@ -89,7 +95,7 @@ def _future(saved: Saved, roles: Roles, args: Namespace, console: Console) -> np
     names = [roles.variables[saved.estimator._schema.variables.index(name)] for name in inputs]
     if args.future is None:
         raise UsageError(f"a forecast needs the coming values of {', '.join(names)}; pass --future")
-    table = open_input(args.future, args).select(names, numeric=True)
+    table = open_second_input(args.future, args, console).select(names, numeric=True)
     console.note(*table.notes)
     if len(table.frame) != args.steps:
         raise ValueError(f"{args.future} has {len(table.frame)} rows for {args.steps} steps")
@@ -106,10 +112,7 @@ def _traceable(
 ) -> pd.DataFrame:
     """Put the line and labels of its row before each prediction, in the file's order."""
     lines = data.lines[rows]
-    labels: dict[str, Any] = {}
-    for name in kept:  # each alone, so that a gap in one drops nothing
-        read = file.select([], labels=[name], drop_missing=True)
-        labels[name] = read.frame[name].astype(object).set_axis(read.lines).reindex(lines).array
+    labels: dict[str, Any] = {name: file.copy_of(name)[lines].array for name in kept}
     for name in [*roles.series, *([roles.time] if roles.time else [])]:
         labels[name] = data.frame[name].array[rows]
     for factor in roles.recipe.factors if roles.recipe and data.strata is not None else ():

@@ -2,13 +2,13 @@
 
 Reading has two steps. `open_table` finds the header and keeps the cells as they were written.
 `TableFile.select` gives types to the columns that are used, so that an unused column can never
-stop a run. `read_table` does both.
+stop a run.
 """
 
 from stratgm.tables._cells import ReadOptions
 from stratgm.tables._edge_list import read_edge_list
 from stratgm.tables._layout import is_value
-from stratgm.tables._read import Table, TableFile, open_table, read_table
+from stratgm.tables._read import Table, TableFile, open_table
 from stratgm.tables._write import check_table_suffix, write_table
 
 __all__ = [
@@ -19,6 +19,5 @@ __all__ = [
     "is_value",
     "open_table",
     "read_edge_list",
-    "read_table",
     "write_table",
 ]

@@ -129,7 +129,7 @@ def tidy(text: str) -> str:
 
 def unescape(text: str) -> str:
     """Remove the apostrophe that keeps a spreadsheet from running a label as a formula."""
-    return text[1:] if re.match(r"'+[=+\-@]", text) else text
+    return text[1:] if re.match(r"'\s*'*[=+\-@]", text) else text
 
 
 def mask(flags: pa.Array) -> np.ndarray:

@@ -30,6 +30,11 @@ def read_edge_list(
         header = rows[0].line == 0 or _is_header(rows[start], rows[start + 1 :], cells)
     if header:
         first = min(filled(rows[start]))  # past the margin, or an index without a name
+        if start:
+            place = f"{cells.unit} {rows[start].line}"
+            cells.notes.append(
+                f"{cells.source}: the header is {place}; what is above it is ignored"
+            )
         rows = rows[start + 1 :]
     else:
         first = min(min(filled(row)) for row in rows)

@@ -6,6 +6,7 @@ import os
 import re
 import zlib
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from stratgm.tables._cells import Cells, Column, ReadOptions, Row, quote, tidy
+from stratgm.tables._cells import Cells, Column, ReadOptions, Row, mask, quote, tidy
 from stratgm.tables._delimited import find_delimiter, read_delimited, split_rows
 from stratgm.tables._encoding import decode
 from stratgm.tables._numbers import NumberCells
@@ -62,9 +63,8 @@ class TableFile:
     Attributes
     ----------
     columns : list of str
-        The names of the columns, without an unnamed index.
-    index_column : str or None
-        The name under which an unnamed index can be selected: "index", unless that is taken.
+        The names of the columns, without an unnamed index. That can be selected as "index", or
+        with underscores after it if the name is taken.
     """
 
     def __init__(self, cells: Cells, options: ReadOptions) -> None:
@@ -72,7 +72,6 @@ class TableFile:
             raise ValueError(f"{cells.source} has a header but no rows")
         self._cells, self._options = cells, options
         indexes = _name_columns(cells)
-        self.index_column = indexes[-1] if indexes else None
         self.columns = [column.name for column in cells.columns if column.name not in indexes]
         _refuse_totals(cells)
 
@@ -132,6 +131,24 @@ class TableFile:
         lines, notes = cells.lines, tuple(cells.notes)
         return Table(frame.astype(plain), lines[~dropped], lines[dropped], cells.source, notes)
 
+    def copy_of(self, name: str) -> pd.Series:
+        """Return a column to pass on, indexed by line, with a null for each empty cell.
+
+        Its cells stay text where a type would lose something, as with 007, or is in doubt.
+        """
+        cells, column = replace(self._cells, notes=[]), self._find(name)
+        options = replace(self._options, keep_na=True)
+        if column.typed:
+            values = convert(cells, column, "label", options)
+            return values.astype(object).set_axis(cells.lines)
+        text = pc.utf8_trim_whitespace(column.values)
+        values = pc.if_else(pc.equal(text, ""), None, text).to_pandas()
+        is_code = mask(pc.match_substring_regex(text, r"^(0\d+|\+\d+|\d+[eE]\d+)$"))
+        if not is_code.any():
+            with suppress(ValueError):
+                values = convert(cells, column, "label", options)
+        return values.astype(object).set_axis(cells.lines)
+
     def _find(self, name: str) -> Column:
         source, columns = self._cells.source, self._cells.columns
         found = [column for column in columns if column.name == name]
@@ -159,22 +176,6 @@ def open_table(path: str | os.PathLike[str], **options: Any) -> TableFile:
         text = decode(data, source, settings.encoding, notes)
         cells = read_delimited(text, source, settings, notes)
     return TableFile(cells, settings)
-
-
-def read_table(
-    path: str | os.PathLike[str],
-    *,
-    columns: Sequence[str] | None = None,
-    numeric: Collection[str] | bool = (),
-    dates: Collection[str] = (),
-    labels: Collection[str] = (),
-    drop_missing: bool = False,
-    **options: Any,
-) -> Table:
-    """Open a table and select from it: see `TableFile.select` and `ReadOptions`."""
-    return open_table(path, **options).select(
-        columns, numeric=numeric, dates=dates, labels=labels, drop_missing=drop_missing
-    )
 
 
 def read_rows(path: str | os.PathLike[str], **options: Any) -> tuple[list[Row], Cells]:

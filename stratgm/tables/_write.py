@@ -13,6 +13,7 @@ from stratgm._atomic import atomic_path
 
 _SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?\Z)\s*'*[=+\-@]")
+_INFINITE = (math.inf, -math.inf)
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LENGTH = 1_048_576, 16_384, 32_767
 
 
@@ -28,7 +29,7 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a frame without its index, atomically, in the format that the suffix names.
 
     CSV and TSV have no types, so there a label that a spreadsheet would run as a formula gets a
-    leading apostrophe, which `read_table` removes. Tuples are written as text.
+    leading apostrophe, which the reader removes. Tuples are written as text.
     """
     suffix = check_table_suffix(path)
     frame = frame.rename(columns=str)
@@ -88,7 +89,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path, name: str) -> None:
             return None
         if isinstance(value, datetime.datetime) and value.tzinfo is not None:
             value = value.isoformat()  # a sheet has no time zones
-        elif isinstance(value, float) and math.isinf(value):
+        elif isinstance(value, pd.Interval | pd.Period | complex) or value in _INFINITE:
             value = str(value)
         elif isinstance(value, int) and abs(value) >= 10**15:
             value = str(value)  # a sheet keeps 15 digits

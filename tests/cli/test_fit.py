@@ -170,6 +170,8 @@ def test_a_validation_file_judges_the_candidates(data):
     flags = "--graph 'bins(age, 3)' --search strength.age=0.1,10 --validation held.csv -o m.stratgm"
     best = result(f"{COVARIANCE} {flags}")["best_score"]
     assert result("score m.stratgm held.csv")["score"] == pytest.approx(best, abs=0.01)
+    notes = result(f"{COVARIANCE} {flags} --skip-lines 5")["notes"]
+    assert "--skip-lines leaves the same lines out of held.csv" in notes
 
 
 def test_a_checkpoint_is_resumed(data):

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from table_files import read_table
 
 from stratgm import graphs
 from stratgm.cli._graph_expression import GraphExpression, Recipe
 from stratgm.cli._graph_syntax import parse, quoted
-from stratgm.tables import read_table
 
 
 @pytest.fixture
@@ -79,6 +79,11 @@ def test_one_factor(fit, select, text, values, graph, strata):
 def test_monthly_dates_step_by_month(fit):
     graph = fit("path(x)", x=days(1) + days(1, month=4)).graph
     assert [label.month for label in graph.labels] == [1, 2, 3, 4]
+
+
+def test_year_ends_step_by_year(fit):
+    graph = fit("path(x)", x=["2020-12-31", "2023-12-31"]).graph
+    assert [label.year for label in graph.labels] == [2020, 2021, 2022, 2023]
 
 
 def test_factor_names(fit):

@@ -155,3 +155,18 @@ def test_new_rows_that_do_not_suit_the_model(data):
     renamed = result("score covariance.stratgm new.csv --columns a,z,c --by place")
     assert renamed["score"] == result("score covariance.stratgm data.csv")["score"]
     assert "does not apply" in refusal("predict covariance.stratgm data.csv --steps 2", code=2)
+
+
+def test_kept_columns_are_copied_as_they_are(data):
+    fit("regressor")
+    kept = {
+        "zip": ["00501", "10001"],
+        "lot": ["12E3", "7"],
+        "country": ["NA", "FR"],
+        "seen": ["01/02/2024", "03/04/2024"],
+        "remark": [None, None],
+        "number": [3, 4],
+    }
+    data.head(2).assign(**kept).to_csv("new.csv", index=False)
+    rows = result(f"predict regressor.stratgm new.csv --keep {','.join(kept)}")["predictions"]
+    assert {name: [row[name] for row in rows] for name in kept} == kept

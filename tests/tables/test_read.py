@@ -4,8 +4,9 @@ import openpyxl
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from table_files import read_table
 
-from stratgm.tables import open_table, read_table
+from stratgm.tables import open_table, read_edge_list
 
 
 @pytest.fixture
@@ -124,7 +125,7 @@ def test_an_unnamed_index_is_no_variable_but_can_be_selected(tmp_path):
     for suffix, write in [("csv", "to_csv"), ("xlsx", "to_excel"), ("parquet", "to_parquet")]:
         getattr(frame, write)(tmp_path / f"a.{suffix}")
         file = open_table(tmp_path / f"a.{suffix}")
-        assert (file.columns, file.index_column) == (["x"], "index")
+        assert file.columns == ["x"]
         assert list(file.select(numeric=True).frame) == ["x"]
         assert file.select(dates=["index"]).frame["index"].tolist() == frame.index.tolist()
 
@@ -161,3 +162,10 @@ def test_sheets(tmp_path):
     assert read_table(path, sheet=3).frame["x"][0] == 7
     with pytest.raises(ValueError, match="no sheet 'Other'"):
         read_table(path, sheet="Other")
+
+
+def test_what_stands_above_an_edge_lists_header_is_noted(tmp_path):
+    (tmp_path / "edges.csv").write_text("island\nsource,target\na,b\n")
+    labels, _, notes = read_edge_list(tmp_path / "edges.csv")
+    assert labels == ["a", "b"]
+    assert "the header is line 2" in notes[0]

@@ -8,8 +8,9 @@ import openpyxl
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
+from table_files import read_table
 
-from stratgm.tables import read_table, write_table
+from stratgm.tables import write_table
 
 WORDS = ["control", "São Paulo", "a,b", "x;y", 'say "hi"', "two\nlines", "<b>", "$x$", "Zoë"]
 FORMULAS = ["=1+1", "+cmd", "-2+3", "@SUM(A1)", "'=quoted"]
@@ -144,3 +145,14 @@ def test_a_failed_write_leaves_nothing(tmp_path):
     with pytest.raises(ValueError, match="a sheet cannot hold"):
         write_table(pd.DataFrame({"x": ["bell\a"]}), tmp_path / "a.xlsx")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_intervals_and_periods_are_written_as_text(tmp_path, suffix):
+    frame = pd.DataFrame(
+        {"bin": pd.interval_range(0, 2), "quarter": pd.period_range("2020", periods=2, freq="Q")}
+    )
+    write_table(frame.assign(label=[" =1", "b"]), tmp_path / f"a.{suffix}")
+    found = read_table(tmp_path / f"a.{suffix}").frame
+    assert found[["bin", "quarter"]].values.tolist() == frame.map(str).values.tolist()
+    assert found.label[0].strip() == "=1"
