@@ -1,4 +1,4 @@
-"""The least ``alpha`` that empties the networks, for losses with a gradient and Euclidean links."""
+"""The least ``alpha`` that empties the networks, for losses with a gradient."""
 
 import warnings
 from abc import abstractmethod
@@ -56,7 +56,12 @@ class AlphaMaxEstimator(SeriesEstimator):
     ) -> Solution:
         terms = problem.link_terms
         thresholds = np.where(problem.loss.layout.diagonal, terms.thresholds, np.inf)
-        problem = replace(problem, link_terms=replace(terms, thresholds=thresholds, sparse=True))
+        terms = replace(terms, thresholds=thresholds, sparse=True)
+        return self._run_quietly(replace(problem, link_terms=terms), tol, max_iter, start)
+
+    def _run_quietly(
+        self, problem: Problem, tol: float, max_iter: int, start: Array | None
+    ) -> Solution:
         return run(problem, tol, max_iter, start, self.backend, self.n_jobs, False, False)
 
     def _solve(self, problem: Problem) -> Solution:
@@ -76,4 +81,8 @@ class AlphaMaxEstimator(SeriesEstimator):
             empty = self._solve_without_links(problem, slack, 10 * solution.n_iter + 50, start)
         if empty.objective > solution.objective + slack * abs(solution.objective):
             return solution
-        return replace(solution, theta=empty.theta, objective=empty.objective)
+        return self._with_point_of(solution, empty)
+
+    def _with_point_of(self, solution: Solution, other: Solution) -> Solution:
+        """The record of one run, with the result of another."""
+        return replace(solution, theta=other.theta, objective=other.objective)

@@ -9,7 +9,7 @@ import numpy as np
 from stratgm._checks import listing, one_of, positive, whole_number
 from stratgm._typing import Array
 from stratgm.estimators._ar_covariances import check_lagged_bounded, lagged_covariances, shrunk
-from stratgm.estimators._ar_separate import solve_separately
+from stratgm.estimators._ar_solving import ARSolving
 from stratgm.estimators._autoregression import AutoregressiveEstimator
 from stratgm.estimators._base import Summary, estimator_class
 from stratgm.estimators._docs import shared_docs
@@ -20,9 +20,7 @@ from stratgm.estimators._series import autocovariance_sums, lagged_products
 from stratgm.kernels._lag_packing import inverse_spectrum, lag_packing, peak_coherence
 from stratgm.kernels._spectral_factor import autoregression
 from stratgm.losses._ar._loss import ARLoss
-from stratgm.penalties._couplings import Coupling, Group, Separate
-from stratgm.solver._problem import Problem
-from stratgm.solver._solution import Solution
+from stratgm.penalties._couplings import Coupling, Group
 
 NORMS: dict[Any, float] = {"inf": np.inf, np.inf: np.inf, 2: 2.0, 1: 1.0}
 DEFAULT_FREQS = 256
@@ -30,7 +28,7 @@ DEFAULT_FREQS = 256
 
 @shared_docs
 @estimator_class
-class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
+class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
     """An autoregressive process per vertex with a sparse inverse spectrum, after Songsiri.
 
     The inverse spectrum is ``Y_0 + sum(Y_l exp(-i l w) + Y_l' exp(i l w)) / 2``. Variables i and
@@ -72,6 +70,12 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         are coupled or the fit writes checkpoints.
     stable_, spectral_radius_ : ndarray of shape (K,)
     {attributes}
+
+    Notes
+    -----
+    `alpha_max` is only an upper bound with the eigen coupling, and with the network coupling if
+    equal vertices form a cycle or the diagonal is penalised. It may also be one where the
+    relaxation is not exact.
 
     Examples
     --------
@@ -138,16 +142,6 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         pooled = np.tensordot(weights / weights.sum(), C, 1)
         typical = shrunk(pooled, packing, share * between, share * own)
         return ARLoss(C, counts, packing, NORMS[self.norm], typical, zeros)
-
-    def _solve(self, problem: Problem) -> Solution:
-        is_plain = isinstance(problem.loss, ARLoss) and not problem.row_penalties
-        if type(problem.coupling) is not Separate or not is_plain or self.checkpoint is not None:
-            self.duality_gap_, self._factors = np.nan, None
-            return super()._solve(problem)
-        start = self._start(problem)
-        solution = solve_separately(problem, self.tol, self.max_iter, start, self.verbose)
-        self.duality_gap_, self._factors = solution.duality_gap, (solution.factors, solution.exact)
-        return solution
 
     def _set_parameters(self, theta: Array, loss: ARLoss, summary: Summary) -> None:
         packing, scale = loss.packing, summary.scaling.scale

@@ -76,8 +76,9 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
 
     Notes
     -----
-    `alpha_max` is only an upper bound with the network coupling if equal vertices form a cycle,
-    and with ``penalize_diagonal``, where it is the least that makes all coefficients zero.
+    `alpha_max` is only an upper bound with the eigen coupling, with the network coupling if equal
+    vertices form a cycle, and with ``penalize_diagonal``, where it is the least that makes all
+    coefficients zero.
 
     Examples
     --------
