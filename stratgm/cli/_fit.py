@@ -16,7 +16,7 @@ from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import Saved
 from stratgm.cli._strata import Strata, edge_files
-from stratgm.cli._tuning import keyword_value, most_lags, searched, tuned
+from stratgm.cli._tuning import check_factors, keyword_value, most_lags, searched, tuned
 from stratgm.cli._wording import library_call
 from stratgm.distributed import RayBackend
 from stratgm.estimators._covariance import StratifiedCovariance
@@ -39,6 +39,7 @@ def fit(args: Namespace, console: Console) -> None:
     by = named_columns(file, args.by)
     strata = Strata(by, args.graph, file.resolve) if by or args.graph is not None else None
     expression = None if strata is None else strata.expression
+    check_factors(params or {}, expression.names if expression else [])
     roles = _roles(args, file, list(map(file.resolve, expression.columns if expression else ())))
     _name_variables(estimator, args, file)
     try:

@@ -15,8 +15,10 @@ import math
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from stratgm import graphs
@@ -223,8 +225,7 @@ def _fit_term(term: Term, table: Table, notes: list[str]) -> tuple[graphs.Graph,
                 "numbers do not say which weekday is first. Use "
                 f"cycle({quoted(column)}, 0..6) or cycle({quoted(column)}, 1..7)"
             )
-        graph = graphs.load(function)
-        return graph, Vertices(list(graph.labels), aliases_of(function, graph.labels))
+        return _fit_ready_made(function, table, column, notes)
     if function == "edges":
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
@@ -232,6 +233,24 @@ def _fit_term(term: Term, table: Table, notes: list[str]) -> tuple[graphs.Graph,
         notes.extend(str(warning.message) for warning in caught)
         return graph, Vertices(list(graph.labels))
     return _fit_shape(function, table, column, argument, notes)
+
+
+def _fit_ready_made(
+    name: str, table: Table, column: str, notes: list[str]
+) -> tuple[graphs.Graph, Vertices]:
+    """Without the components that have no rows, such as Hawaii: they have nothing to borrow."""
+    graph = graphs.load(name)
+    labels, aliases = list(graph.labels), aliases_of(name, graph.labels)
+    seen = graph.indices(Vertices(labels, aliases).assign(table, column))
+    kept = np.isin(graph.components(), graph.components()[seen])
+    if not kept.all():
+        lost = ", ".join(map(str, compress(labels, ~kept)))
+        notes.append(f"the graph leaves out {lost}, with no rows and no neighbour that has any")
+        position, inside = np.cumsum(kept) - 1, kept[graph.edges[:, 0]]
+        labels = list(compress(labels, kept))
+        aliases = {spelling: int(position[at]) for spelling, at in aliases.items() if kept[at]}
+        graph = graphs.Graph(labels, position[graph.edges[inside]], graph.weights[inside])
+    return graph, Vertices(labels, aliases)
 
 
 def _fit_shape(

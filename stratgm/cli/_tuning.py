@@ -40,14 +40,23 @@ def searched(args: Namespace, kind: Kind) -> dict[str, Any] | None:
         if not dot and vars(args)[keyword] is not None:
             raise UsageError(f"{options[keyword].flag} is both given and in --search; drop one")
         option = options[keyword]
+        if keyword == "coupling" and args.eigenvectors is not None:
+            raise UsageError("--eigenvectors sets the coupling, so drop it or --search coupling")
+        if not has_values and (choices := _choices(option)):
+            raise UsageError(f"--search {name} needs its values, as in {name}={','.join(choices)}")
         listed = [_value(option, item.strip()) for item in values.split(",")] if has_values else []
         params[keyword + dot + factor] = listed or "auto"
     return params
 
 
+def _choices(option: Option) -> tuple[str, ...]:
+    if option.values is bool:
+        return "on", "off"
+    return option.values if isinstance(option.values, tuple) else ()
+
+
 def _value(option: Option, text: str) -> Any:
-    if option.values is bool or isinstance(option.values, tuple):
-        choices = ("on", "off") if option.values is bool else option.values
+    if choices := _choices(option):
         if text not in choices:
             raise UsageError(f"--search {option.flag[2:]}: {text!r} is not {' or '.join(choices)}")
         return text == "on" if option.values is bool else keyword_value(option.keyword, text)
@@ -55,6 +64,13 @@ def _value(option: Option, text: str) -> Any:
         return types.number(text) if option.keyword == "strength" else option.values(text)
     except argparse.ArgumentTypeError as error:
         raise UsageError(f"--search {option.flag[2:]}: {error}") from None
+
+
+def check_factors(params: dict[str, Any], factors: list[str]) -> None:
+    for name in params:
+        if "." in name and name.partition(".")[2] not in factors:
+            known = f"those are {', '.join(factors)}" if factors else "there is no --by or --graph"
+            raise UsageError(f"--search {name} names no factor of the graph; {known}")
 
 
 def keyword_value(keyword: str, value: Any) -> Any:

@@ -23,6 +23,7 @@ _PHRASES = {
     "use StratifiedClassifier": "use 'stratgm fit classifier'",
     "Unknown label type: ": "",
     "the estimator's ": "",
+    ", a NumPy generator or None": "",
     " of y has ": " has the target ",
     "an array of weights, or a name": "a name",
     "'inf', inf, 2, 1": "inf, 2, 1",
@@ -70,7 +71,7 @@ def reword(text: str, source: str = "the table", lines: Sequence[int] = ()) -> s
             return _FLAGS[word]
         return match[0]
 
-    return _TOKEN.sub(replace, text)
+    return re.sub(r"--search\{'(.*)': \[\.\.\.\]\}", r"--search \1=A,B", _TOKEN.sub(replace, text))
 
 
 def _eigenvectors(match: re.Match[str]) -> str:

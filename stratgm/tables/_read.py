@@ -24,6 +24,8 @@ from stratgm.tables._types import Role, convert
 from stratgm.tables._workbook import cell_text, read_workbook, workbook_rows
 
 _PARQUET, _ZIP, _GZIP, _OLD_OFFICE = b"PAR1\x15", b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+# Codes that look like numbers, and times with an offset.
+_MORE_THAN_A_VALUE = r"^(0\d+|\+\d+|\d+[eE]\d+)$|:\d\d([.,]\d+)? ?[-+]\d\d(:?\d\d)?$"
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -143,8 +145,7 @@ class TableFile:
             return values.astype(object).set_axis(cells.lines)
         text = pc.utf8_trim_whitespace(column.values)
         values = pc.if_else(pc.equal(text, ""), None, text).to_pandas()
-        is_code = mask(pc.match_substring_regex(text, r"^(0\d+|\+\d+|\d+[eE]\d+)$"))
-        if not is_code.any():
+        if not mask(pc.match_substring_regex(text, _MORE_THAN_A_VALUE)).any():
             with suppress(ValueError):
                 values = convert(cells, column, "label", options)
         return values.astype(object).set_axis(cells.lines)

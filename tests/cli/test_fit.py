@@ -192,3 +192,13 @@ def test_one_flag_moves_the_fit_to_ray(data, ray_session):
     assert stratgm.load("covariance.stratgm").backend == "ray"
     assert fit("covariance", "--ray-workers 2")["objective"] == pytest.approx(local)
     assert stratgm.load("covariance.stratgm").backend.n_workers == 2
+
+
+def test_states_without_rows_or_neighbours_are_left_out(data):
+    data.assign(state=["Texas", "wy", "Hawaii"] * 80).to_csv("data.csv", index=False)
+    fitted = result(f"{COVARIANCE} --by state --graph us_states -o m.stratgm")
+    assert any("leaves out AK," in note for note in fitted["notes"])
+    model, whole = stratgm.load("m.stratgm"), stratgm.graphs.load("us_states").to_networkx()
+    assert set(model.graph_.to_networkx().edges) == set(whole.edges)
+    assert [model.counts_[model.graph_.index(state)] for state in ("TX", "WY", "HI")] == [80] * 3
+    assert result("score m.stratgm data.csv")["rows"] == 240

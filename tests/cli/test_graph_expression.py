@@ -64,7 +64,7 @@ MONTHS = list(graphs.load("months").labels)
         ("bins(x, [2024-01-01, 2024-01-09, 2024-02-01])", days(8, 9), graphs.path(2), [0, 1]),
         ("weekday(x)", days(1, 7), graphs.cycle(7), [0, 6]),
         ("months(x)", [12, 1], graphs.cycle(MONTHS), ["December", "January"]),
-        ("us_states(x)", ["tx", "New York"], graphs.load("us_states"), ["TX", "NY"]),
+        ("us_states(x)", ["ak", "HI", "New York"], graphs.load("us_states"), ["AK", "HI", "NY"]),
         ("eeg_10_20(x)", ["T3", "FP1"], graphs.load("eeg_10_20"), ["T7", "Fp1"]),
     ],
 )

@@ -164,6 +164,7 @@ def test_kept_columns_are_copied_as_they_are(data):
         "lot": ["12E3", "7"],
         "country": ["NA", "FR"],
         "seen": ["01/02/2024", "03/04/2024"],
+        "sent": ["2024-07-01T23:00-04:00", "2024-07-02T09:00+02:00"],
         "remark": [None, None],
         "number": [3, 4],
     }

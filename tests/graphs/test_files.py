@@ -16,6 +16,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
     return graphs.read_edges(path, **options)
 
 
+@pytest.mark.filterwarnings("ignore:.*the header is line 3")
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
     "text",
