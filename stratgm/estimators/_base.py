@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
 from typing import Any, ClassVar, Self
 
@@ -90,6 +90,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     _per_vertex: ClassVar[tuple[str, ...]] = ()  # fitted arrays that `at` offers, without the _
     _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "center")
+    _only_for_the_loss: ClassVar[tuple[str, ...]] = ()  # statistics that only `_loss` reads
     _is_series: ClassVar[bool] = False
     _allows_complex: ClassVar[bool] = False
 
@@ -215,7 +216,10 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
 
     def _fit_summary(self, summary: Summary) -> Self:
-        return self._fit_problem(self._problem(summary), summary)
+        problem = self._problem(summary)
+        kept = {k: v for k, v in summary.statistics.items() if k not in self._only_for_the_loss}
+        summary = replace(summary, statistics=kept)  # frees the others, unless they are shared
+        return self._fit_problem(problem, summary)
 
     def _coupling(self, graph: Graph, strength: float | Mapping[str, float]) -> Coupling:
         fuses_all = self.fuse_diagonal or not self._has_diagonal_links()

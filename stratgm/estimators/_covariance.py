@@ -70,6 +70,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     zeros: Any = None
 
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
+    _only_for_the_loss = ("scatter",)
     _allows_complex = True
 
     @property

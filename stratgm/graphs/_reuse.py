@@ -1,5 +1,6 @@
-"""Keeping what is derived from a graph while many fits use it, whatever their strengths."""
+"""Keeping what is derived from a graph while many fits or blocks use it, at any strength."""
 
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ class _Memo:
 
     graph: Graph
     values: dict[Hashable, Any] | None = field(default_factory=dict)  # None once it is closed
+    lock: Any = field(default_factory=threading.RLock)
 
 
 @contextmanager
@@ -23,15 +25,15 @@ def reusing(graph: Graph) -> Iterator[None]:
     """Let `derived` remember results for the graph and its factors until the block ends."""
     memos = []
     for part in [graph, *graph._leaves]:
-        memo = _Memo(part)
-        if vars(part).setdefault("_memo", memo) is memo:
-            memos.append(memo)
+        if part._memo is None or part._memo.values is None:
+            memos.append(_Memo(part))
+            vars(part)["_memo"] = memos[-1]
     try:
         yield
     finally:
         for memo in memos:
             memo.values = None
-            del vars(memo.graph)["_memo"]
+            vars(memo.graph).pop("_memo", None)
 
 
 def derived(graph: Graph, key: Hashable, compute: Callable[[Graph], T]) -> T:
@@ -39,6 +41,7 @@ def derived(graph: Graph, key: Hashable, compute: Callable[[Graph], T]) -> T:
     memo = graph._memo
     if memo is None or (values := memo.values) is None:
         return compute(graph)
-    if key not in values:
-        values[key] = compute(memo.graph)
+    with memo.lock:  # threads tend to ask for the same thing at the same time
+        if key not in values:
+            values[key] = compute(memo.graph)
     return values[key]

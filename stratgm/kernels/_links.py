@@ -7,6 +7,19 @@ from stratgm.kernels._jit import jit
 
 
 @jit
+def euclidean_norms(v: Array, starts: Array) -> Array:
+    """The Euclidean norm of each link in each row."""
+    out = np.empty((v.shape[0], len(starts) - 1))
+    for k in range(v.shape[0]):
+        for link in range(len(starts) - 1):
+            square = 0.0
+            for j in range(starts[link], starts[link + 1]):
+                square += v[k, j] * v[k, j]
+            out[k, link] = np.sqrt(square)
+    return out
+
+
+@jit
 def shrink_entries(v: Array, row_scale: Array, thresholds: Array) -> Array:
     """Soft-threshold ``v[k, j]`` by ``row_scale[k] * thresholds[j]``."""
     out = np.empty(v.shape)

@@ -23,6 +23,13 @@ def rescale(a: Array, rows: Array, columns: Array) -> Array:
 
 
 @jit
+def add_rescaled(out: Array, a: Array, rows: Array, columns: Array) -> None:
+    for k in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[k, j] += a[k, j] * rows[k] * columns[j]
+
+
+@jit
 def balanced_step(v: Array, step: Array, gradient: Array, balance: Array) -> Array:
     """``v * balance - step[:, None] * gradient / balance``."""
     out, inverse = np.empty(v.shape), np.empty(len(balance))

@@ -128,7 +128,8 @@ class GrangerLoss(Loss):
         return self._spectrum()[:, 1:]
 
     def work(self) -> Array:
-        return np.full(len(self.counts), 2.0 * self.layout.size * len(self.metric))
+        # One matrix product, whose operations are some eight times as quick as others.
+        return np.full(len(self.counts), self.layout.size * (2.0 + len(self.metric) / 4))
 
     def _invert(self, k: slice, step: Array) -> None:
         """Set ``linear`` to the inverse of ``M + step gram``, and ``constant``."""

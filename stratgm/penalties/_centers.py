@@ -28,6 +28,8 @@ PIECE = 2048
 class Center(ABC):
     uniform = False
     """Whether each split must have one rho for all its rows."""
+    is_iterative = False
+    """Whether `solve` has a use for the previous z."""
 
     def __init__(self, layout: Layout, terms: LinkTerms) -> None:
         self.layout, self.terms = layout, terms
@@ -38,7 +40,7 @@ class Center(ABC):
         """Take note of new values of rho."""
 
     @abstractmethod
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         """The minimiser, within ``accuracy`` in the energy norm. It may overwrite ``rhs``."""
 
     def value(self, z: Array) -> float:
@@ -65,7 +67,7 @@ class ShrinkCenter(Center):
         ties = self.ridge[part] + sum(np.outer(s.rho, s.scale[part]) for s in splits)
         self.stiffness = np.broadcast_to(ties, (len(ties), self.layout.size))
 
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         if self.group is None and not self.layout._is_even:
             return links_solve(rhs, self.stiffness, self.layout, self.ones, self.terms.thresholds)
         # Norms are homogeneous, so shrinking commutes with dividing by the stiffness.
@@ -92,7 +94,7 @@ class ChainCenter(ShrinkCenter):
         self.fusion = layout._per_column(layout._penalized(diagonal)) * layout.entry_weights
         self.thresholds = layout._per_column(terms.thresholds) * layout.entry_weights
 
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         return solve_chain(rhs, self.stiffness, self.weights, self.fusion, self.thresholds)
 
     def value(self, z: Array) -> float:
@@ -115,13 +117,14 @@ class GraphCenter(Center):
         self.buckets: list[Array | slice] = []
 
     def prepare(self, splits: list[Split]) -> None:
-        self.buckets = self.buckets or column_buckets([self.ridge, *(s.scale for s in splits)])
+        scales = [split.scale for split in splits]
+        self.buckets = self.buckets or column_buckets([self.ridge, *scales])
         self.solvers, self.rigid = [], []
         for columns in self.buckets:
             shifts = np.full(self.graph.n_vertices, self.ridge[columns][0])
             weights = self.graph.weights
-            for split in splits:
-                ties = split.rho * split.scale[columns][0]
+            for split, scale in zip(splits, scales, strict=True):
+                ties = split.rho * scale[columns][0]
                 if split.edges is None:
                     shifts += ties
                 else:
@@ -129,12 +132,13 @@ class GraphCenter(Center):
             limit = RIGID * shifts.sum() if self.smooth else np.inf
             self.rigid.append(self.graph.edges[weights > limit])
             self.solvers.append(self.systems.prepare(np.minimum(weights, limit), shifts))
+        self.is_iterative = not all(solver.exact for solver in self.solvers)
 
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         for columns, solver in zip(self.buckets, self.solvers, strict=True):
             for piece in _pieces(columns):
                 part = np.ascontiguousarray(rhs[:, piece])
-                start = None if solver.exact else np.ascontiguousarray(previous[:, piece])
+                start = None if previous is None else np.ascontiguousarray(previous[:, piece])
                 part = solver.solve(part, start, accuracy * np.sqrt(part.size / rhs.size))
                 if part.size == rhs.size:
                     rhs = part

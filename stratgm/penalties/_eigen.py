@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from stratgm._checks import whole_number
+from stratgm._checks import warn, whole_number
 from stratgm._memory import require_memory
 from stratgm._typing import Array
 from stratgm.graphs import Graph
@@ -70,11 +69,10 @@ def _eigen_coupling(m: int, graph: Graph, strength: float | Mapping[str, float])
     values, vectors = smoothest_eigenvectors(shape, min(m + 1, n_vertices))
     if m < n_vertices and values[m] - values[m - 1] <= SAME_EIGENVALUE * values[m]:
         below = np.count_nonzero(values < values[m] * (1 - SAME_EIGENVALUE))
-        warnings.warn(
+        warn(
             f"Eigen({m}) keeps only some of the eigenvectors of a repeated eigenvalue, so the fit "
             f"depends on an arbitrary choice among them. Use m={below}, or raise m past them all.",
             UserWarning,
-            stacklevel=5,
         )
     basis = np.ascontiguousarray(vectors[:, :m])
     return EigenCoupling(scaled, factor * values[:m], basis, shape.components())
@@ -113,7 +111,7 @@ class EigenCenter(Center):
             matrix[np.diag_indices_from(matrix)] *= 1 + 1e-15  # rho may span many magnitudes
             self.systems.append((columns, shifts, linalg.cho_factor(matrix)))
 
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         weights = self.basis.T @ rhs
         for columns, _, factor in self.systems:
             weights[:, columns] = linalg.cho_solve(factor, weights[:, columns], check_finite=False)

@@ -9,7 +9,14 @@ import numpy as np
 
 from stratgm._checks import non_negative
 from stratgm._typing import Array
-from stratgm.kernels._links import shrink_entries, shrink_euclidean, shrink_maximum, solve_group
+from stratgm.kernels._jit import read_only
+from stratgm.kernels._links import (
+    euclidean_norms,
+    shrink_entries,
+    shrink_euclidean,
+    shrink_maximum,
+    solve_group,
+)
 from stratgm.losses._layout import Layout, compact
 
 
@@ -100,11 +107,10 @@ def link_norms(theta: Array, layout: Layout) -> Array:
     """The unweighted norm of each link in each row, shape (rows, n_links)."""
     if len(layout.sizes) == layout.size:
         return np.abs(theta) if layout.norm == 2 else np.abs(theta) * layout.entry_weights
-    starts = layout._starts[:-1]
     if layout.norm == 2:
-        return np.sqrt(np.add.reduceat(theta * theta, starts, axis=1))
+        return euclidean_norms(read_only(theta), layout._starts)
     combine = np.add if layout.norm == 1 else np.maximum
-    return combine.reduceat(np.abs(theta) * layout.entry_weights, starts, axis=1)
+    return combine.reduceat(np.abs(theta) * layout.entry_weights, layout._starts[:-1], axis=1)
 
 
 def links_value(theta: Array, layout: Layout, row_scale: Array, thresholds: Array) -> float:

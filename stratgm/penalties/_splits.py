@@ -31,8 +31,12 @@ class Split:
     """How far above the balance of primal and dual movement rho should settle."""
 
     def __init__(self, n_rows: int, scale: Array) -> None:
-        self.scale = scale
+        self._scale = scale
         self.rho: Array = np.ones(n_rows)
+
+    @property
+    def scale(self) -> Array:
+        return self._scale
 
     def first_rho(self, vertex_rho: Array) -> Array:
         return vertex_rho.copy()
@@ -63,8 +67,13 @@ class LinkSplit(Split):
 
     def __init__(self, layout: Layout, row_weights: Array, thresholds: Array) -> None:
         self.layout, self.row_weights, self.thresholds = layout, row_weights, thresholds
-        ties = layout.metric * np.where(thresholds > 0, 1.0, LOOSE_TIE)
-        super().__init__(len(row_weights), layout._per_column(ties) * layout.entry_metric)
+        super().__init__(len(row_weights), layout.entry_metric)
+
+    @property
+    def scale(self) -> Array:
+        """Not kept, since with few vertices it is as large as the parameter."""
+        ties = self.layout.metric * np.where(self.thresholds > 0, 1.0, LOOSE_TIE)
+        return self.layout._per_column(ties) * self._scale
 
     def first_rho(self, vertex_rho: Array) -> Array:
         """Unlike the loss, the penalty is as strong at an empty vertex as elsewhere."""
@@ -74,7 +83,8 @@ class LinkSplit(Split):
         yield from ()
         steps = self.row_weights / self.rho
         if not self.layout._is_even:
-            return links_solve(v * self.scale, self.scale, self.layout, steps, self.thresholds)
+            scale = self.scale
+            return links_solve(v * scale, scale, self.layout, steps, self.thresholds)
         return links_prox(v, self.layout, steps, self.thresholds / self.layout.metric)
 
     def value(self, p: Array) -> Collective[float]:

@@ -130,7 +130,7 @@ class _Projection(Center):
         ties = self.ridge + sum(np.outer(split.rho, split.scale) for split in splits)
         self.stiffness = self.structure.gather(ties)
 
-    def solve(self, rhs: Array, previous: Array, accuracy: float) -> Array:
+    def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
         return self.structure.scatter(self.structure.gather(rhs) / self.stiffness)
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stratgm.distributed._backend import Args, Parcel, Workers
+from stratgm.graphs._reuse import reusing
 from stratgm.solver._anderson import RELAXATION, Anderson, Products
 from stratgm.solver._problem import Problem
 from stratgm.solver._rho import Schedule
@@ -41,7 +42,8 @@ def begin(workers: Workers, problem: Problem, start: Parcel | None) -> float:
     if start is not None:
         workers.distribute("guess", Parcel(start.matrices[:1]))
     share = BARE_RHO if problem.is_bare else 1.0
-    (size,) = workers.exchange("first_guess", "start", "begin", share)
+    with reusing(problem.coupling.graph):  # the column blocks of this process share its analysis
+        (size,) = workers.exchange("first_guess", "start", "begin", share)
     if start is not None and problem.fits(start) and not problem.is_bare:
         workers.distribute("resume", start)
     return float(size)

@@ -89,8 +89,10 @@ class ColumnBlock:
     def prox_inputs(self, *step: Any) -> Parcel:
         """Take the step that the last iteration chose, if any: arguments of `History.advance`."""
         self.step_square = sum(c.history.advance(*step) for c in self.copies) if step else 0.0
-        for copy in self.copies:
-            vars(copy).pop("p", None)  # makes room for the vertex step
+        for copy in self.copies:  # make room for the vertex step
+            vars(copy).pop("p", None)
+        if not self.center.is_iterative:
+            del self.z
         copies = self.copies[: self.n_vertex_terms]
         return Parcel(tuple(c.unscaled(c.u) for c in copies), tuple(c.split.rho for c in copies))
 
@@ -127,12 +129,12 @@ class ColumnBlock:
         Returns the squared length of the step that led here, and then `Products`.
         """
         yield from self._penalty_prox()
-        rhs = np.zeros(self.z.shape)
+        rhs = np.zeros(self.copies[0].u.shape)
         for copy in self.copies:
             copy.add_reflection(rhs)
         if self.terms.linear.any():
             rhs -= self.terms.linear
-        self.z = self.center.solve(rhs, self.z, accuracy)
+        self.z = self.center.solve(rhs, getattr(self, "z", None), accuracy)
         del rhs
         if not filled:
             _, exponent = np.frexp(max(copy.magnitude() for copy in self.copies))
@@ -157,9 +159,9 @@ class ColumnBlock:
         return Parcel((theta, squares[:, None], *results), (self.copies[0].split.rho,))
 
     def _dual_squares(self) -> Array:
-        dual_residual = self.copies[0].tied_residual()
-        for copy in self.copies[1:]:
-            copy.split.add_transpose(dual_residual, copy.tied_residual())
+        dual_residual = np.zeros(self.z.shape)
+        for copy in self.copies:
+            copy.add_residual(dual_residual)
         dual_residual /= self.copies[0].root_scale
         return np.einsum("kj,kj->k", dual_residual, dual_residual)
 

@@ -1,9 +1,18 @@
 """One term's copy of the parameter, within a block of columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.kernels._mixing import add_reflection, disagreement, dual_product, movement, rescale
+from stratgm.kernels._mixing import (
+    add_reflection,
+    add_rescaled,
+    disagreement,
+    dual_product,
+    movement,
+    rescale,
+)
 from stratgm.penalties._splits import Split
 from stratgm.solver._anderson import History
 
@@ -58,25 +67,30 @@ class Copy:
         u, p = (max(a.max(), -a.min()) for a in (self.u, self.p))
         return max(u, p * self.root_rho.max() * self.root_scale.max())
 
-    def add_reflection(self, rhs: Array) -> None:
-        rows = rhs if self.split.edges is None else np.zeros(self.u.shape)
-        add_reflection(rows, self.p, self.u, self.root_rho, self.root_scale)
-        if rows is not rhs:
-            self.split.add_transpose(rhs, rows)
+    def add_reflection(self, out: Array) -> None:
+        self._add(out, add_reflection, self.p, self.u, self.root_rho)
+
+    def add_residual(self, out: Array) -> None:
+        """Add ``A' R (A z - p)``."""
+        self._add(out, add_rescaled, self.residual, self.history.unit * self.root_rho)
+
+    def _add(self, out: Array, kernel: Callable[..., None], *args: Array) -> None:
+        """Add the transpose of A, applied to what the kernel adds."""
+        rows = out if self.split.edges is None else np.zeros(self.u.shape)
+        kernel(rows, *args, self.root_scale)
+        if rows is not out:
+            self.split.add_transpose(out, rows)
 
     def record(self, z: Array, slot: int, filled: int, relaxation: float) -> Array:
         rows = self.root_rho / self.history.unit
         residual = disagreement(self.split.apply(z), self.p, rows, self.root_scale)
         return self.history.record(residual.ravel(), slot, filled, relaxation)
 
-    def tied_residual(self) -> Array:
-        """``R (A z - p)``."""
-        residual = self.history.residual.reshape(self.u.shape).astype(float)
-        residual *= self.history.unit * self.root_rho[:, None]
-        residual *= self.root_scale
-        return residual
+    @property
+    def residual(self) -> Array:
+        return self.history.residual.reshape(self.u.shape)
 
     def dual_product(self) -> float:
         """``y . (A z - p)``."""
-        f = self.history.residual.reshape(self.u.shape)
-        return self.history.unit * dual_product(self.p, self.u, self.root_rho, self.root_scale, f)
+        product = dual_product(self.p, self.u, self.root_rho, self.root_scale, self.residual)
+        return self.history.unit * product
