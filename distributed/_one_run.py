@@ -5,7 +5,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -74,13 +74,19 @@ def main(run: dict[str, Any]) -> None:
         backend = RayBackend(n_workers=run["actors"], consensus=run.get("consensus", "auto"))
     model.set_params(backend=backend, n_jobs=run.get("threads"), verbose=False)
     instrument(backend, model)
-    with backend._session():
-        timed("total", model.fit)(X, **arguments)
+    fits = []
+    with backend if isinstance(backend, RayBackend) else nullcontext():
+        for _ in range(1 + run.get("repeats", 0)):
+            seconds.clear()
+            timed("total", model.fit)(X, **arguments)
+            fits.append(dict(seconds))
+    facts["first_seconds"] = fits[0]["total"]
+    later = sorted(fits[1:] or fits, key=lambda fit: fit["total"])
     facts.update(iterations=model.n_iter_, converged=model.converged_, objective=model.objective_)
     facts["bytes_per_iteration"] = facts.pop("bytes_moved") / model.n_iter_
     # The median leaves out the first iterations, which load the compiled kernels.
     facts["seconds_per_iteration"] = float(np.median(np.diff(model.history_["seconds"])))
-    print(json.dumps(facts | {"seconds": seconds}))
+    print(json.dumps(facts | {"seconds": later[len(later) // 2]}))
 
 
 if __name__ == "__main__":

@@ -66,6 +66,7 @@ def million(scale: float, data: Path) -> Iterator[Run]:
 def dense(scale: float, data: Path) -> Iterator[Run]:
     vertices = max(4, round(200 * scale))
     size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices, "consensus": "sharded"}
+    size["repeats"] = 3
     yield WARM_UP | {"vertices": 4, "variables": 150}
     yield size | {"name": "one thread", "actors": 0, "threads": 1}
     yield size | {"name": "two threads", "actors": 0, "threads": 2}
@@ -140,15 +141,19 @@ def measure(run: Run) -> Run:
 
 
 HEADER = (
-    "| Run | Vertices | Rows | Actors | Seconds | Iterations | Seconds per iteration "
-    "| MB moved per iteration | Peak MB: driver | actor | task |\n" + "| --- " * 11 + "|"
+    "| Run | Vertices | Rows | Actors | Seconds: first fit | later fits | Iterations "
+    "| Seconds per iteration | MB moved per iteration | Peak MB: driver | actor | task |\n"
+    + "| --- " * 12
+    + "|"
 )
 
 
 def line(run: Run) -> str:
     iterations = f"{run['iterations']}{'' if run['converged'] else ', not converged'}"
     cells = [run["name"], f"{run['vertices']:,}", f"{run['rows']:,}", run["actors"] or "local"]
-    cells += [f"{run['seconds']['total']:.1f}", iterations, f"{run['seconds_per_iteration']:.3f}"]
+    later = f"{run['seconds']['total']:.1f}" if "repeats" in run else ""
+    cells += [f"{run['first_seconds']:.1f}", later, iterations]
+    cells += [f"{run['seconds_per_iteration']:.3f}"]
     cells += [f"{run['bytes_per_iteration'] / 1e6:.1f}"]
     cells += [f"{mb:.0f}" if mb else "" for mb in run["peak_mb"].values()]
     return f"| {' | '.join(map(str, cells))} |"
@@ -157,9 +162,10 @@ def line(run: Run) -> str:
 def ratios(name: str, runs: list[Run]) -> Iterator[str]:
     def ratio(text: str, above: tuple[str, int], below: tuple[str, int]) -> str:
         a, b = (next(r for r in runs if (r["name"], r["actors"]) == key) for key in (above, below))
-        whole = a["seconds"]["total"] / b["seconds"]["total"]
+        first = a["first_seconds"] / b["first_seconds"]
+        later = f", {a['seconds']['total'] / b['seconds']['total']:.2f} for later fits"
         step = a["seconds_per_iteration"] / b["seconds_per_iteration"]
-        return f"{text}: {whole:.2f} for the fit, {step:.2f} for an iteration"
+        return f"{text}: {first:.2f} for a first fit{later * ('repeats' in a)}, {step:.2f} a step"
 
     if name == "million":
         yield ratio("time, full over tenth", ("full", 2), ("tenth", 2))

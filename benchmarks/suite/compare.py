@@ -46,8 +46,10 @@ def compare(case: Case, thread_counts: Sequence[int], patience: float, peers: bo
 
     ours = solvers[OURS]
     if "setting" in ours:
-        measure = partial(_memory, case, ours["setting"]["tol"], ours["threads"])
-        ours["memory"] = in_child(measure, _hard_limit(case.ours, patience)).get("memory")
+        measure = partial(_memory, case, ours["setting"]["tol"])
+        limit = _hard_limit(case.ours, patience)
+        peaks = [in_child(partial(measure, count), limit).get("memory") for count in thread_counts]
+        ours["memory"] = max(filter(None, peaks)) if all(peaks) else None
     return {
         "best": best,
         "best_by": source,
@@ -101,6 +103,8 @@ def _search(
 
 
 def _memory(case: Case, tol: float, threads: int) -> Iterator[Record]:
+    # This loads the compiled kernels and BLAS's buffers. It has one job, since the heaps of other
+    # threads would keep pages that hide their later use.
+    timed(partial(case.ours.run, tol, 1), threads)
     fit = partial(timed, partial(case.ours.run, tol, threads), threads)
-    fit()  # loads the compiled kernels
     yield {"memory": added_memory(fit)[1]}

@@ -190,8 +190,10 @@ def test_one_flag_moves_the_fit_to_ray(data, ray_session):
     local = fit("covariance")["objective"]
     assert fit("covariance", "--backend ray")["objective"] == pytest.approx(local)
     assert stratgm.load("covariance.stratgm").backend == "ray"
-    assert fit("covariance", "--ray-workers 2")["objective"] == pytest.approx(local)
-    assert stratgm.load("covariance.stratgm").backend.n_workers == 2
+    flags = f"--ray-workers 2 --ray-address {ray_session.address}"
+    assert fit("covariance", flags)["objective"] == pytest.approx(local)
+    backend = stratgm.load("covariance.stratgm").backend
+    assert (backend.n_workers, backend.address) == (2, ray_session.address)
 
 
 def test_states_without_rows_or_neighbours_are_left_out(data):
