@@ -90,3 +90,13 @@ def test_the_penalty_jacobian_matches_differences(norm):
     penalty.add_jacobian(jacobian, v, 2.0)
     moved = np.vstack([penalty.prox(v + shift, 2.0) for shift in 1e-7 * np.eye(24)])
     assert_allclose(jacobian, 2 * (moved - penalty.prox(v, 2.0)) / 1e-7, atol=1e-5)
+
+
+def test_prox_where_rounding_lets_a_singular_covariance_pass_for_definite():
+    rows = np.random.default_rng(0).normal(size=(12, 10, N))  # 8 predicted rows for an order of 9
+    C = np.array([ar_reference.covariance(x, LAGS)[0] for x in rows]) + 1e-15 * np.eye(9)
+    loss = ARLoss(C, np.full(12, 8), PACKING, 2, C.mean(axis=0))
+    v, step = loss.start(), np.full(12, 1.6)
+    rough, exact = (loss.take(slice(None)).prox(v, step, accuracy) for accuracy in (1e-3, 1e-9))
+    assert_allclose(rough, exact, atol=0.02)
+    assert (loss.value(exact) < loss.value(v)).all()

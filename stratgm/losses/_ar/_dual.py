@@ -11,6 +11,7 @@ from stratgm.losses._layout import Layout
 from stratgm.penalties._separable import link_norms, links_prox, links_value
 
 ONE = np.ones(1)
+LEAST_PIVOT = 1e-11  # in variables of variance about 1; a smaller one of C may be rounding
 
 
 def dots(a: Array, b: Array) -> Array:
@@ -31,7 +32,9 @@ def interior(packing: LagPacking, C: Array, z: Array) -> Array:
     """z, with its diagonal raised where ``C + T(z)`` is not positive definite."""
     z = np.where(np.isfinite(z), z, 0.0)
     logs = inverse_root(packing.add_toeplitz(C.copy(), z), 1, overwrite=True)[1]
-    if (outside := np.isnan(logs[:, 0])).any():
+    # A singular C can pass for definite. Warm starts may rightly be that near the boundary.
+    floor = np.where(z.any(axis=1), -np.inf, np.log(LEAST_PIVOT))
+    if (outside := ~(logs.min(axis=1) > floor)).any():
         least = np.linalg.eigvalsh(packing.add_toeplitz(C[outside], z[outside]))[:, :1]
         z[outside, packing.diagonal] += 2 * np.abs(least) + 1e-2
     return z

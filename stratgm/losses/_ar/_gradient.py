@@ -32,7 +32,6 @@ def gradient_prox(
     live, z = np.arange(len(v)), z.copy()
     value, y, gradient = evaluate(live, z)
     ceiling = value + ROUNDING * (packing.n + np.abs(value))
-    allowed = accuracy**2 * dots(y, y)
     length = 1 / (step + 2 * dots(y, y) / packing.n)
     exits, done = np.zeros(len(v)), np.zeros(len(v), bool)
     live = live[np.isfinite(value)]
@@ -52,7 +51,7 @@ def gradient_prox(
         bend = dots(move, change)
         ratio = bend / dots(change, change) if iteration % 2 else dots(move, move) / bend
         length[rows] = np.where(bend > 0, ratio, length[rows])
-        done[rows] = dots(new_gradient, new_gradient) <= allowed[rows]
+        done[rows] = dots(new_gradient, new_gradient) <= accuracy**2 * dots(y[rows], y[rows])
         live = live[~done[live] & (exits[live] < FREE_EXITS + EXIT_SHARE * iteration)]
     return y, z, done
 
