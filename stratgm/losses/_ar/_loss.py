@@ -16,7 +16,7 @@ from stratgm.losses._ar._prox import VertexSolver
 from stratgm.losses._base import Loss
 from stratgm.losses._layout import Layout, balancing_factors
 
-MATRIX_ENTRIES = 2**18  # of the stacks that are held at one time
+MATRIX_ENTRIES = 2**16  # of the stacks that are held at one time
 
 
 class ARLoss(Loss):
