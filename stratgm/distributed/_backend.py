@@ -8,11 +8,10 @@ each there are and where they live, and carries calls and arrays between them.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from itertools import pairwise
 from numbers import Integral
 from typing import Any, Protocol
 
@@ -202,57 +201,3 @@ def count_jobs(n_jobs: int | None) -> int:
         raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}")
     n_jobs = -1 if n_jobs is None else int(n_jobs)
     return n_jobs if n_jobs > 0 else max(1, cpu_count() + 1 + n_jobs)
-
-
-def run_alone(result: Any) -> Any:
-    """Finish a call on the only column block, whose part of any sum is the whole sum."""
-    if not isinstance(result, Generator):
-        return result
-    part = None
-    try:
-        while True:
-            part = result.send(part)
-    except StopIteration as stop:
-        return stop.value
-
-
-def balanced_ranges(work: Array, n_blocks: int) -> list[slice]:
-    """At most ``n_blocks`` adjacent non-empty ranges with about equal work."""
-    ends = np.cumsum(work)
-    targets = ends[-1] * np.arange(1, n_blocks) / n_blocks
-    cuts = np.unique([0, *np.searchsorted(ends - work / 2, targets), len(work)])
-    return [slice(int(start), int(stop)) for start, stop in pairwise(cuts)]
-
-
-class Coordinated(Workers):
-    """Workers whose one column block lives in this process."""
-
-    def __init__(self, job: Job) -> None:
-        self.column_block = job.column_block(slice(0, len(job.link_sizes())))
-
-    @abstractmethod
-    def on_vertices(self, method: str, parcel: Parcel, *args: Any) -> list[tuple[Parcel, Array]]:
-        """Call a method of every vertex block with its rows of the parcel."""
-
-    def exchange(
-        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
-    ) -> Array:
-        replies = self.on_vertices(apply, getattr(self.column_block, send)(*send_args), *args)
-        numbers = np.sum([reply[1] for reply in replies], axis=0)
-        parcel = Parcel.join_rows([reply[0] for reply in replies])
-        del replies
-        getattr(self.column_block, receive)(parcel)
-        return numbers
-
-    def ask(self, send: str, apply: str) -> Parcel:
-        replies = self.on_vertices(apply, getattr(self.column_block, send)())
-        return Parcel.join_rows([reply[0] for reply in replies])
-
-    def columns(self, method: str, *args: Any) -> Array:
-        return run_alone(getattr(self.column_block, method)(*args))
-
-    def collect(self, method: str) -> Parcel:
-        return getattr(self.column_block, method)()
-
-    def distribute(self, method: str, parcel: Parcel) -> None:
-        getattr(self.column_block, method)(parcel.columns(slice(None)))

@@ -1,4 +1,4 @@
-"""The actor. It holds a range of vertices and, when the consensus step is sharded, of links."""
+"""The actor. It holds some vertices and, when the consensus step is sharded, a range of links."""
 
 import copy
 import os
@@ -10,6 +10,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Args, Parcel, Remote
+from stratgm.distributed._division import Division
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads, fan_out
 
 
@@ -34,9 +35,9 @@ class Host:
     # The vertex step
 
     def load_vertices(self, blocks: list[Any], ranges: list[slice], largest_work: float) -> None:
-        """One block per thread; their ranges count from this host's first vertex."""
+        """The ranges are the blocks' places among this host's rows."""
         self.blocks, self.ranges = [_own(block) for block in blocks], ranges
-        spare = self.threads // len(blocks)
+        spare = max(1, self.threads // len(blocks))
         self.blas = spare if largest_work >= WORK_FOR_BLAS_THREADS else 1
 
     def on_vertices(self, method: str, args: Args, parcel: Parcel) -> tuple[Parcel, Any]:
@@ -44,7 +45,8 @@ class Host:
             return getattr(block, method)(parcel.rows(rows), *args)
 
         with blas_threads(self.blas):
-            replies = fan_out(self.pool, call, list(zip(self.blocks, self.ranges, strict=True)))
+            calls = list(zip(self.blocks, self.ranges, strict=True))
+            replies = fan_out(self.pool, call, calls, self.threads)
         numbers = np.sum([reply[1] for reply in replies], axis=0)
         return Parcel.join_rows([reply[0] for reply in replies]), numbers
 
@@ -59,18 +61,16 @@ class Host:
 
     # The consensus step
 
-    def load_columns(self, block: Any) -> None:
-        self.column_block, self.call = copy.deepcopy(block), None
+    def load_columns(self, block: Any, division: Division) -> None:
+        self.column_block, self.division, self.call = copy.deepcopy(block), division, None
 
-    def send(
-        self, method: str, args: Args, vertices: list[slice], is_first: bool
-    ) -> tuple[Any, ...]:
+    def send(self, method: str, args: Args, is_first: bool) -> tuple[Any, ...]:
         parcel = getattr(self.column_block, method)(*args)
         parcel = parcel if is_first else Parcel(parcel.matrices)  # all have the same vectors
-        return parcel.nbytes, *(_compact(parcel.rows(own)) for own in vertices)
+        return parcel.nbytes, *self.division.split(parcel)
 
     def receive(self, method: str, *parts: Parcel) -> int:
-        parcel = _writable(Parcel.join_rows(parts))
+        parcel = _writable(self.division.join(parts))
         getattr(self.column_block, method)(parcel)
         return parcel.nbytes
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Backend, Job, Parcel, Workers, balanced_ranges
+from stratgm.distributed._backend import Args, Backend, Job, Parcel, Workers
+from stratgm.distributed._division import Division, balanced_ranges
 from stratgm.distributed._threads import (
     WORK_FOR_BLAS_THREADS,
     WORK_PER_THREAD,
@@ -28,25 +29,25 @@ class LocalBackend(Backend):
     @contextmanager
     def _open(self, job: Job, n_jobs: int) -> Iterator[Workers]:
         work = job.vertex_work()
-        ranges = balanced_ranges(work, max(1, min(n_jobs, int(work.sum() / WORK_PER_THREAD))))
-        per_block = n_jobs // len(ranges) if work.max() >= WORK_FOR_BLAS_THREADS else 1
+        division = Division.of(job, max(1, min(n_jobs, int(work.sum() / WORK_PER_THREAD))))
+        per_block = n_jobs // division.n_workers if work.max() >= WORK_FOR_BLAS_THREADS else 1
         sizes = job.link_sizes()
         size = int(sizes.sum())
         useful = min(size // COLUMNS_PER_THREAD, size * sum(job.copy_rows) // STATE_PER_THREAD)
         link_ranges = balanced_ranges(sizes, max(1, min(n_jobs, useful)))
         with blas_threads(per_block), ThreadPoolExecutor(n_jobs, "stratgm") as pool:
-            yield Threads(job, ranges, link_ranges, pool)
+            yield Threads(job, division, link_ranges, pool)
 
 
 class Threads(Workers):
     """Blocks of vertices and of columns. The calling thread works on the first of each."""
 
     def __init__(
-        self, job: Job, ranges: list[slice], link_ranges: list[slice], pool: ThreadPoolExecutor
+        self, job: Job, division: Division, link_ranges: list[slice], pool: ThreadPoolExecutor
     ) -> None:
         starts = np.concatenate([[0], np.cumsum(job.link_sizes())])
-        self.pool = pool
-        self.vertex_blocks = [(job.vertex_block(vertices), vertices) for vertices in ranges]
+        self.pool, self.n_threads = pool, division.n_workers
+        self.vertex_blocks = [(job.vertex_block(own), own) for own in division.ranges]
         self.column_blocks = [
             (job.column_block(links), slice(starts[links.start], starts[links.stop]))
             for links in link_ranges
@@ -69,11 +70,8 @@ class Threads(Workers):
             own.clear()
             return getattr(block, apply)(parcel, *args)
 
-        return fan_out(
-            self.pool,
-            call,
-            [(b, own) for (b, _), own in zip(self.vertex_blocks, parts, strict=True)],
-        )
+        calls = [(block, own) for (block, _), own in zip(self.vertex_blocks, parts, strict=True)]
+        return fan_out(self.pool, call, calls, self.n_threads)
 
     def exchange(
         self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()

@@ -4,14 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from stratgm.distributed._backend import Job, Remote, WorkersLost, balanced_ranges
+from stratgm.distributed._backend import Job, Remote, WorkersLost
 from stratgm.distributed._crew import Crew
+from stratgm.distributed._division import Division, balanced_ranges, stacked
 from stratgm.distributed._resources import threads
 from stratgm.distributed._threads import WORK_PER_THREAD
 
 
 class Placement:
-    """Host i has ``vertices[i]`` and ``links[i]``, as far as those lists reach."""
+    """Host i has ``division.hands[i]`` and ``links[i]``, as far as those lists reach."""
 
     def __init__(self, crew: Crew, job: Job, sharded: bool) -> None:
         self.crew, self.job, self.sharded = crew, job, sharded
@@ -53,7 +54,10 @@ class Placement:
 
     def _divide(self) -> None:
         count, sizes = len(self.crew.hosts), self.job.link_sizes()
-        self.vertices = balanced_ranges(self.work, count)
+        # Rows on the cluster lie in adjacent pieces, of which a host should fetch few.
+        self.division = (
+            Division.plain(self.work, count) if self.remote else Division.of(self.job, count)
+        )
         self.links = balanced_ranges(sizes, count) if self.sharded else []
         starts = np.r_[0, np.cumsum(sizes)].tolist()
         self.columns = [slice(starts[links.start], starts[links.stop]) for links in self.links]
@@ -62,13 +66,18 @@ class Placement:
     def _load(self, fresh: Iterable[int]) -> None:
         hosts, calls = self.crew.hosts, []
         self.unloaded = set(fresh)
-        for index in self.unloaded & set(range(len(self.vertices))):
-            first, work = self.vertices[index].start, self.work[self.vertices[index]]
-            count = min(threads(self.crew.backend), int(work.sum() / WORK_PER_THREAD))
-            ranges = balanced_ranges(work, max(1, count))
-            blocks = [self.job.vertex_block(slice(first + r.start, first + r.stop)) for r in ranges]
-            calls.append(hosts[index].load_vertices.remote(blocks, ranges, work.max()))
+        for index, hand in enumerate(self.division.hands):
+            if index in self.unloaded:
+                ranges = [part for own in hand for part in self._for_threads(own)]
+                blocks = [self.job.vertex_block(own) for own in ranges]
+                largest = max(self.work[own].max() for own in hand)
+                calls.append(hosts[index].load_vertices.remote(blocks, stacked(ranges), largest))
         for host, links in zip(hosts, self.links, strict=False):
-            calls.append(host.load_columns.remote(self.job.column_block(links)))
+            calls.append(host.load_columns.remote(self.job.column_block(links), self.division))
         self.crew.watch(calls)
         self.unloaded = set()
+
+    def _for_threads(self, vertices: slice) -> list[slice]:
+        first, work = vertices.start, self.work[vertices]
+        count = max(1, min(threads(self.crew.backend), int(work.sum() / WORK_PER_THREAD)))
+        return [slice(first + r.start, first + r.stop) for r in balanced_ranges(work, count)]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import ray
 
-from stratgm.distributed._backend import Remote, balanced_ranges
+from stratgm.distributed._backend import Remote
+from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._failures import fetch
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._scan import Function, Groups, Scanner

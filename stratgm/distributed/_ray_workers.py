@@ -1,12 +1,14 @@
 """The vertex blocks on Ray actors, and the choice of where the consensus step runs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from stratgm._typing import Array
-from stratgm.distributed._backend import Coordinated, Job, Parcel, Workers, WorkersLost
+from stratgm.distributed._backend import Args, Job, Parcel, Workers, WorkersLost
 from stratgm.distributed._crew import Crew
 from stratgm.distributed._failures import fetch
 from stratgm.distributed._placement import Placement
@@ -38,23 +40,55 @@ def open_workers(backend: RayBackend, job: Job, n_jobs: int) -> Iterator[Workers
     crew.dismiss()
 
 
-class OnDriver(Coordinated):
-    """The actors hold nothing that the iteration needs, so a failed call is simply repeated."""
+class OnDriver(Workers):
+    """The one column block lives in this process.
+
+    The actors hold nothing that the iteration needs, so a failed call is simply repeated.
+    """
 
     def __init__(self, placement: Placement) -> None:
-        super().__init__(placement.job)
         self.placement = placement
+        self.column_block = placement.job.column_block(slice(0, len(placement.job.link_sizes())))
 
-    def on_vertices(self, method: str, parcel: Parcel, *args: Any) -> list[tuple[Parcel, Array]]:
+    def _on_vertices(self, method: str, parcel: Parcel, *args: Any) -> tuple[Parcel, Array]:
         while True:
-            parts = [parcel.rows(vertices) for vertices in self.placement.vertices]
+            parts = self.placement.division.split(parcel)
             pairs = zip(self.placement.crew.hosts, parts, strict=False)
             try:
                 replies = fetch([h.on_vertices.remote(method, args, part) for h, part in pairs])
+                break
             except WorkersLost as error:
                 self.placement.recover(error)
-                continue
-            self.bytes_moved += sum(p.nbytes for p in (*parts, *(reply[0] for reply in replies)))
-            if len(replies) == 1:  # nothing is joined, and so nothing leaves the object store
-                return [(replies[0][0].copy(), replies[0][1])]
-            return list(replies)
+        parcels, numbers = zip(*replies, strict=True)
+        self.bytes_moved += sum(part.nbytes for part in (*parts, *parcels))
+        # A single reply is not joined, and so would not leave the object store.
+        joined = parcels[0].copy() if len(parcels) == 1 else self.placement.division.join(parcels)
+        return joined, np.sum(numbers, axis=0)
+
+    def exchange(
+        self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
+    ) -> Array:
+        parcel, numbers = self._on_vertices(
+            apply, getattr(self.column_block, send)(*send_args), *args
+        )
+        getattr(self.column_block, receive)(parcel)
+        return numbers
+
+    def ask(self, send: str, apply: str) -> Parcel:
+        return self._on_vertices(apply, self.collect(send))[0]
+
+    def columns(self, method: str, *args: Any) -> Array:
+        result, part = getattr(self.column_block, method)(*args), None
+        if not isinstance(result, Generator):
+            return result
+        try:
+            while True:
+                part = result.send(part)  # the only block's part of a sum is the whole sum
+        except StopIteration as stop:
+            return stop.value
+
+    def collect(self, method: str) -> Parcel:
+        return getattr(self.column_block, method)()
+
+    def distribute(self, method: str, parcel: Parcel) -> None:
+        getattr(self.column_block, method)(parcel.columns(slice(None)))

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from stratgm.distributed._backend import balanced_ranges
+from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._sources import Source
 
 Groups = list[list[Any]]

@@ -34,11 +34,9 @@ class Sharded(Workers):
         self, send: str, args: Args = ()
     ) -> tuple[list[Any], Iterator[tuple[Any, tuple[Any, ...]]]]:
         """The sizes of what was sent, and each vertex host with its parts."""
-        vertices = self.placement.vertices
+        count = self.placement.division.n_workers
         sizes, *parts = _transposed(
-            host.send.options(num_returns=1 + len(vertices)).remote(
-                send, args, vertices, index == 0
-            )
+            host.send.options(num_returns=1 + count).remote(send, args, index == 0)
             for index, host in enumerate(self.column_hosts)
         )
         return list(sizes), zip(self.placement.crew.hosts, parts, strict=False)
@@ -61,7 +59,7 @@ class Sharded(Workers):
 
     def ask(self, send: str, apply: str) -> Parcel:
         _, deliveries = self._to_vertices(send)
-        return Parcel.join_rows(
+        return self.placement.division.join(
             fetch([host.answer.remote(apply, *own) for host, own in deliveries])
         )
 

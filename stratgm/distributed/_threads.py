@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import cache
+from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
 
 # Waking a thread costs about as much as this many operations.
 WORK_PER_THREAD = 1e6
@@ -15,12 +18,33 @@ WORK_PER_THREAD = 1e6
 WORK_FOR_BLAS_THREADS = 1e8
 
 
+def deal(items: Sequence[T], n_hands: int) -> list[list[T]]:
+    """Deal back and forth, so that a trend along the items falls on all hands alike."""
+    hands: list[list[T]] = [[] for _ in range(n_hands)]
+    for hand, item in zip(cycle(hands + hands[::-1]), items):
+        hand.append(item)
+    return hands
+
+
 def fan_out(
-    pool: Executor, function: Callable[..., Any], calls: Sequence[tuple[Any, ...]]
+    pool: Executor,
+    function: Callable[..., Any],
+    calls: Sequence[tuple[Any, ...]],
+    n_threads: int | None = None,
 ) -> list[Any]:
-    """``function(*arguments)`` for each call. This thread makes the first, the pool the others."""
-    others = [pool.submit(function, *arguments) for arguments in calls[1:]]
-    return [function(*calls[0]), *(future.result() for future in others)]
+    """``function(*arguments)`` for each call, dealt to this thread and those of the pool."""
+    results = [None] * len(calls)
+
+    def run(hand: list[int]) -> None:
+        for index in hand:
+            results[index] = function(*calls[index])
+
+    own, *others = deal(range(len(calls)), min(n_threads or len(calls), len(calls)))
+    futures = [pool.submit(run, hand) for hand in others]
+    run(own)
+    for future in futures:
+        future.result()
+    return results
 
 
 @contextmanager

@@ -15,8 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stratgm._checks import listing
-from stratgm.distributed._backend import Remote, balanced_ranges
+from stratgm.distributed._backend import Remote
 from stratgm.distributed._choose import as_backend
+from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._scan import Groups, Scanner
 from stratgm.distributed._sources import Source, open_source

@@ -12,7 +12,8 @@ import zoo
 
 import stratgm
 from stratgm import _progress, graphs
-from stratgm.distributed._backend import Backend, balanced_ranges
+from stratgm.distributed._backend import Backend
+from stratgm.distributed._division import Division, balanced_ranges
 from stratgm.distributed._local import Threads
 from stratgm.graphs._systems import LaplacianSystems
 from stratgm.losses import Loss
@@ -110,8 +111,8 @@ class Blocks(Backend):
     @contextmanager
     def _open(self, job, n_jobs):
         with ThreadPoolExecutor(2) as pool:
-            ranges = balanced_ranges(job.vertex_work(), 2), balanced_ranges(job.link_sizes(), 3)
-            yield Threads(job, *ranges, pool)
+            division = Division(balanced_ranges(job.vertex_work(), 4), 2)
+            yield Threads(job, division, balanced_ranges(job.link_sizes(), 3), pool)
 
 
 @pytest.mark.parametrize("coupling", reference.COUPLINGS)
