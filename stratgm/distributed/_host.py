@@ -54,7 +54,7 @@ class Host:
         self, method: str, args: Args, columns: list[slice], *parts: Parcel
     ) -> tuple[Any, ...]:
         parcel, numbers = self.on_vertices(method, args, Parcel.join_columns(parts))
-        return numbers, *(_compact(parcel.columns(own)) for own in columns)
+        return (numbers, parcel.nbytes), *(_compact(parcel.columns(own)) for own in columns)
 
     def answer(self, method: str, *parts: Parcel) -> Parcel:
         return self.on_vertices(method, (), Parcel.join_columns(parts))[0]
@@ -69,10 +69,8 @@ class Host:
         parcel = parcel if is_first else Parcel(parcel.matrices)  # all have the same vectors
         return parcel.nbytes, *self.division.split(parcel)
 
-    def receive(self, method: str, *parts: Parcel) -> int:
-        parcel = _writable(self.division.join(parts))
-        getattr(self.column_block, method)(parcel)
-        return parcel.nbytes
+    def receive(self, method: str, *parts: Parcel) -> None:
+        getattr(self.column_block, method)(_writable(self.division.join(parts)))
 
     def give(self, method: str) -> Parcel:
         return getattr(self.column_block, method)()
@@ -82,8 +80,10 @@ class Host:
         parcel = Parcel.join_columns(parts).columns(columns)
         getattr(self.column_block, method)(_writable(_compact(parcel)))
 
-    def begin_call(self, method: str, args: Args) -> tuple[Any, int]:
+    def begin_call(self, method: str, args: Args, *mail: Any) -> tuple[Any, int]:
         """Give the result and 0, or None and the bytes of this block's part of a sum."""
+        if mail:
+            self.receive(*mail)
         result = getattr(self.column_block, method)(*args)
         if not isinstance(result, Generator):
             return result, 0

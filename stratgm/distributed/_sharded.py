@@ -23,39 +23,48 @@ class Sharded(Workers):
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
         self.pace = Pace(SNAPSHOT_SECONDS)
+        self.mail: list[Args] = []
         # For each column block: its columns, and the nodes and references of its copies.
         self.snapshot: list[tuple[slice, dict[str, Any]]] = []
 
-    @property
-    def column_hosts(self) -> list[Any]:
-        return self.placement.crew.hosts[: len(self.placement.columns)]
+    def _take_mail(self) -> list[tuple[Any, Args]]:
+        """Each host of a column block, with the arguments of `Host.receive` that it awaits."""
+        hosts = self.placement.crew.hosts[: len(self.placement.columns)]
+        mail, self.mail = self.mail or [()] * len(hosts), []
+        return list(zip(hosts, mail, strict=True))
 
-    def _to_vertices(
-        self, send: str, args: Args = ()
-    ) -> tuple[list[Any], Iterator[tuple[Any, tuple[Any, ...]]]]:
+    def _ready_hosts(self) -> list[Any]:
+        """The hosts of the column blocks, once they have their mail."""
+        pairs = self._take_mail()
+        if calls := [host.receive.remote(*mail) for host, mail in pairs if mail]:
+            fetch(calls)
+        return [host for host, _ in pairs]
+
+    def _to_vertices(self, send: str, args: Args = ()) -> tuple[list[Any], list[tuple[Any, Any]]]:
         """The sizes of what was sent, and each vertex host with its parts."""
         count = self.placement.division.n_workers
         sizes, *parts = _transposed(
             host.send.options(num_returns=1 + count).remote(send, args, index == 0)
-            for index, host in enumerate(self.column_hosts)
+            for index, host in enumerate(self._ready_hosts())
         )
-        return list(sizes), zip(self.placement.crew.hosts, parts, strict=False)
+        return list(sizes), list(zip(self.placement.crew.hosts, parts, strict=False))
 
     def exchange(
         self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
     ) -> Array:
+        """The results travel with the next call to the column blocks, which saves one."""
         columns = self.placement.columns
         sent, deliveries = self._to_vertices(send, send_args)
-        numbers, *parts = _transposed(
+        summaries, *parts = _transposed(
             host.apply.options(num_returns=1 + len(columns)).remote(apply, args, columns, *own)
             for host, own in deliveries
         )
-        pairs = zip(self.column_hosts, parts, strict=True)
-        received = [host.receive.remote(receive, *own) for host, own in pairs]
-        del parts, pairs, deliveries  # each part is freed once it has been used
-        results = fetch([*numbers, *sent, *received])
-        self.bytes_moved += sum(results[len(numbers) :])
-        return np.sum(results[: len(numbers)], axis=0)
+        del deliveries  # each part is freed once it has been used
+        results = fetch([*summaries, *sent])
+        numbers, sizes = zip(*results[: len(summaries)], strict=True)
+        self.bytes_moved += sum(sizes) + sum(results[len(summaries) :])
+        self.mail = [(receive, *own) for own in parts]
+        return np.sum(numbers, axis=0)
 
     def ask(self, send: str, apply: str) -> Parcel:
         _, deliveries = self._to_vertices(send)
@@ -64,8 +73,8 @@ class Sharded(Workers):
         )
 
     def columns(self, method: str, *args: Any) -> Array:
-        hosts = self.column_hosts
-        replies = fetch([host.begin_call.remote(method, args) for host in hosts])
+        calls = [host.begin_call.remote(method, args, *mail) for host, mail in self._take_mail()]
+        replies, hosts = fetch(calls), self._ready_hosts()
         while part_bytes := replies[0][1]:
             # Each host sums one chunk of all parts, so none handles more than two parts' worth.
             _, *chunks = _transposed(
@@ -78,18 +87,18 @@ class Sharded(Workers):
         return np.sum([reply[0] for reply in replies], axis=0)
 
     def pieces(self, method: str) -> Iterator[Parcel]:
-        for host in self.column_hosts:
+        for host in self._ready_hosts():
             yield fetch(host.give.remote(method))
 
     def collect(self, method: str) -> Parcel:
-        parcels = fetch([host.give.remote(method) for host in self.column_hosts])
+        parcels = fetch([host.give.remote(method) for host in self._ready_hosts()])
         joined = Parcel.join_columns(parcels)
         if len(parcels) == 1:
             return joined.copy()
         return Parcel(joined.matrices, tuple(map(np.array, joined.vectors)))
 
     def distribute(self, method: str, parcel: Parcel) -> None:
-        for host, columns in zip(self.column_hosts, self.placement.columns, strict=True):
+        for host, columns in zip(self._ready_hosts(), self.placement.columns, strict=True):
             # One at a time, since the parcel may be read from a file that is larger than memory.
             fetch(host.take.remote(method, slice(None), parcel.columns(columns)))
 
@@ -98,13 +107,13 @@ class Sharded(Workers):
     def protect(self) -> None:
         if not self.pace.is_due():
             return
-        crew = self.placement.crew
+        crew, hosts = self.placement.crew, self._ready_hosts()
         nodes = [node for node, _ in crew.places]
         with self.pace.timed():
             snapshot = []
             for index, columns in enumerate(self.placement.columns):
                 # The driver owns these results, so they outlive the actor, though not its node.
-                copies = {nodes[index]: crew.hosts[index].give.remote("state")}
+                copies = {nodes[index]: hosts[index].give.remote("state")}
                 others = (i % len(nodes) for i in range(index, index + len(nodes)))
                 buddy = next((i for i in others if nodes[i] != nodes[index]), None)
                 if buddy is not None:
@@ -117,6 +126,7 @@ class Sharded(Workers):
         self.snapshot = snapshot
 
     def recover(self, error: WorkersLost) -> None:
+        self.mail = []
         self.placement.recover(error)
 
     def rewind(self) -> bool:
@@ -127,7 +137,7 @@ class Sharded(Workers):
         if not kept or not all(references for _, references in kept):
             return False
         calls = []
-        for host, new in zip(self.column_hosts, self.placement.columns, strict=True):
+        for host, new in zip(self._ready_hosts(), self.placement.columns, strict=True):
             used = [(old, r[0]) for old, r in kept if old.start < new.stop and new.start < old.stop]
             first = used[0][0].start
             columns = slice(new.start - first, new.stop - first)
