@@ -48,13 +48,15 @@ def fan_out(
 
 
 @contextmanager
-def blas_threads(limit: int) -> Iterator[None]:
-    """Give NumPy's BLAS this many threads.
+def blas_threads(limit: int, for_scipy: bool = False) -> Iterator[None]:
+    """Give NumPy's BLAS, or SciPy's, this many threads.
 
-    SciPy's wheels bring a second BLAS, which gets one. Idle BLAS threads spin for a while, so two
-    pools that are called in turn take the cores from each other.
+    If they are two libraries, as in the wheels, the other gets one. Idle BLAS threads spin for a
+    while, so two pools that are called in turn take the cores from each other.
     """
     main, second = _libraries()
+    if for_scipy and len(second):
+        main, second = second, main
     with main.limit(limits=limit), second.limit(limits=1):
         yield
 

@@ -1,12 +1,11 @@
 """Graphical models of autoregressive processes: one sparse inverse spectrum per vertex."""
 
-import warnings
 from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
 
-from stratgm._checks import listing, one_of, positive, whole_number
+from stratgm._checks import listing, one_of, positive, warn, whole_number
 from stratgm._typing import Array
 from stratgm.estimators._ar_covariances import check_lagged_bounded, lagged_covariances, shrunk
 from stratgm.estimators._ar_solving import ARSolving
@@ -156,12 +155,11 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
         self.mean_ = summary.scaling.means
         if self.converged_ and len(loose := np.flatnonzero(~self.exact_)):
             labels = listing((self.vertices_[k] for k in loose.tolist()), len(loose))
-            warnings.warn(
+            warn(
                 f"the relaxation is not exact{f' at vertex {labels}' * (len(theta) > 1)}: the "
                 f"optimal X has a rank above {packing.n}, so the fitted model may not be the most "
                 "likely one with its links. Use longer recordings, fewer lags, or method='maxent'.",
                 RuntimeWarning,
-                stacklevel=5,
             )
 
     def _inverse_spectrum(self, n_freqs: int | None) -> tuple[Array, Array]:

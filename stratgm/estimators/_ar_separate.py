@@ -3,17 +3,24 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stratgm._progress import Progress
 from stratgm._typing import Array
+from stratgm.distributed._backend import Backend, count_jobs
+from stratgm.distributed._choose import as_backend
+from stratgm.distributed._division import balanced_ranges
+from stratgm.distributed._local import LocalBackend
+from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.losses._ar._direct import DirectFit, UnboundedError
 from stratgm.losses._ar._dual import LinkPenalty
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.solver._problem import Problem
 from stratgm.solver._solution import Solution, warn_of_no_convergence
+
+MOST_TASKS = 1000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,31 +31,96 @@ class DualSolution(Solution):
     exact: Array = field(repr=False)
 
 
-def solve_separately(
-    problem: Problem, tol: float, max_iter: int, start: Any, verbose: bool | None
-) -> DualSolution:
-    """Fit the vertices in turn. Each may take ``max_iter`` iterations."""
+class _Fitted(NamedTuple):
+    """One vertex's result, in the balanced units of the loss."""
+
+    y: Array
+    z: Array
+    objective: float
+    gap: float
+    converged: bool
+    record: Array
+    factors: Array
+    exact: bool
+
+
+@dataclass
+class _Batch:
+    """Vertices that are fitted in turn. Each may take ``max_iter`` iterations."""
+
+    loss: ARLoss
+    weights: Array
+    warm: Any
+    labels: Sequence[Any] | None  # None if the problem has only one vertex
+
+    def fit(
+        self, thresholds: Array, tol: float, max_iter: int, progress: Progress
+    ) -> list[_Fitted]:
+        loss, results = self.loss, []
+        for k, weight in enumerate(self.weights):
+            penalty = LinkPenalty(loss.layout, thresholds / weight)
+            fit = DirectFit(loss.packing, loss.covariances[k, None], penalty, tol, loss.offset)
+            record = _run(fit, self.warm[k], max_iter, self.labels, k, progress)
+            state = fit.y, fit.z, fit.objective, fit.gap, fit.converged
+            results.append(_Fitted(*state, record, *fit.model()))
+        return results
+
+
+def _task(settings: tuple[Array, float, int], batch: _Batch) -> list[_Fitted]:
+    return batch.fit(*settings, Progress("", False))
+
+
+def _fit_all(
+    problem: Problem,
+    settings: tuple[Array, float, int],
+    warm: Any,
+    backend: Backend,
+    n_jobs: int | None,
+    progress: Progress,
+) -> list[_Fitted]:
+    """In this thread, as SciPy's LAPACK calls hold the GIL, or as tasks on a cluster."""
     loss, weights, labels = problem.loss, problem.weights, problem.coupling.graph.labels
     assert isinstance(loss, ARLoss)
-    thresholds = problem.link_terms.thresholds / np.sqrt(loss.layout.metric)
+    if isinstance(backend, LocalBackend) or len(weights) == 1:
+        threads = count_jobs(n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
+        with blas_threads(threads, for_scipy=True):
+            batch = _Batch(loss, weights, warm, labels if len(weights) > 1 else None)
+            return batch.fit(*settings, progress)
+    batches = [
+        _Batch(loss.take(own), weights[own], warm[own], labels[own])
+        for own in balanced_ranges(loss.work(), MOST_TASKS)
+    ]
+    done: dict[int, list[_Fitted]] = {}
+    for index, fits in backend._map(_task, batches, settings, n_jobs):
+        done[index] = fits
+        progress.update(len(done) / len(batches), f"{len(done)} of {len(batches)} tasks")
+    return [fit for index in sorted(done) for fit in done[index]]
+
+
+def solve_separately(
+    problem: Problem,
+    tol: float,
+    max_iter: int,
+    start: Any,
+    backend: str | Backend,
+    n_jobs: int | None,
+    verbose: bool | None,
+) -> DualSolution:
+    loss, weights = problem.loss, problem.weights
+    assert isinstance(loss, ARLoss)
+    settings = problem.link_terms.thresholds / np.sqrt(loss.layout.metric), tol, max_iter
     warm = _warm_duals(loss, start)
-    fits, records = [], []
     with Progress("fitting", verbose) as progress:
-        for k, weight in enumerate(weights):
-            penalty = LinkPenalty(loss.layout, thresholds / weight)
-            fits.append(
-                DirectFit(loss.packing, loss.covariances[k, None], penalty, tol, loss.offset)
-            )
-            records.append(_run(fits[k], warm[k], max_iter, labels, k, progress))
+        fits = _fit_all(problem, settings, warm, as_backend(backend), n_jobs, progress)
 
     objective = float(weights @ [fit.objective + loss.offset for fit in fits])
     duality_gap = float(weights @ [fit.gap for fit in fits])
+    records = [fit.record for fit in fits]
     history = _merged(records, weights, loss.offset, max(1.0, abs(objective)))
     gap, converged = float(history["gap"][-1]), all(fit.converged for fit in fits)
     n_iter = len(history["gap"])
     if not converged:
         warn_of_no_convergence(n_iter, max_iter, gap, tol)
-    factors, exact = zip(*(fit.model() for fit in fits), strict=True)
     return DualSolution(
         np.concatenate([fit.y for fit in fits]) / loss.balance,
         objective,
@@ -58,8 +130,8 @@ def solve_separately(
         history,
         dual=np.concatenate([fit.z for fit in fits]) * loss.balance,
         duality_gap=duality_gap,
-        factors=np.concatenate(factors),
-        exact=np.array(exact),
+        factors=np.concatenate([fit.factors for fit in fits]),
+        exact=np.array([fit.exact for fit in fits]),
     )
 
 
@@ -75,7 +147,7 @@ def _run(
     fit: DirectFit,
     warm: Array | None,
     max_iter: int,
-    labels: Sequence[Any],
+    labels: Sequence[Any] | None,
     k: int,
     progress: Progress,
 ) -> Array:
@@ -87,9 +159,9 @@ def _run(
             gap = step[2] / fit.size
             digits = np.log(min(max(gap, fit.tol), 1.0)) / np.log(min(fit.tol, 0.5))
             text = f"iteration {len(record)}, gap {gap:.0e} of {fit.tol:.0e}"
-            progress.update((k + digits) / len(labels), text)
+            progress.update((k + digits) / (len(labels) if labels else 1), text)
     except UnboundedError:
-        data = "the data" if len(labels) == 1 else f"the data of vertex {labels[k]!r}"
+        data = "the data" if labels is None else f"the data of vertex {labels[k]!r}"
         raise ValueError(
             f"the problem has no finite optimum: {data} can be predicted without error by a model "
             "with no penalised links. Use more rows, fewer lags, or method='maxent' with alpha "

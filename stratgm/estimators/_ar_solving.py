@@ -35,14 +35,15 @@ class ARSolving(AlphaMaxEstimator):
 
     def _run(self, problem: Problem, start: Solution | Array | None) -> Solution:
         if _separates(problem) and self.checkpoint is None:
-            return solve_separately(problem, self.tol, self.max_iter, start, self.verbose)
+            options = self.tol, self.max_iter, start, self.backend, self.n_jobs, self.verbose
+            return solve_separately(problem, *options)
         return super()._run(problem, start)
 
     def _run_quietly(
         self, problem: Problem, tol: float, max_iter: int, start: Array | None
     ) -> Solution:
         if _separates(problem):
-            return solve_separately(problem, tol, max_iter, start, False)
+            return solve_separately(problem, tol, max_iter, start, self.backend, self.n_jobs, False)
         return super()._run_quietly(problem, tol, max_iter, start)
 
     def _with_point_of(self, solution: Solution, other: Solution) -> Solution:

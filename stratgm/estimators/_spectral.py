@@ -73,9 +73,11 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
 
     Notes
     -----
-    `alpha_max` is only an upper bound if ``bound`` is active, and with the network coupling if the
-    diagonal is penalised or equal vertices form a cycle. `score` is Whittle's likelihood: each
-    recording is taken to be periodic, with the nearest fitted matrix at each of its frequencies.
+    `alpha_max` is only an upper bound if ``bound`` is active, with the eigen coupling, and with the
+    network coupling if the diagonal is penalised or equal vertices form a cycle.
+
+    `score` is Whittle's likelihood: each recording is taken to be periodic, with the nearest
+    fitted matrix at each of its frequencies.
 
     Examples
     --------

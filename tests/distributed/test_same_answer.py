@@ -9,6 +9,8 @@ from own_models import Box, Quadratic, ThreadCounter, targets
 import stratgm
 from stratgm import graphs
 from stratgm.distributed import RayBackend, _ray_workers
+from stratgm.distributed._division import Division, balanced_ranges
+from stratgm.losses._ar._direct import DirectFit
 from stratgm.penalties import LinkNorm
 
 
@@ -41,6 +43,28 @@ def test_every_coupling_takes_the_same_steps_when_sharded(coupling, ray_cluster,
     np.testing.assert_array_equal(sharded.theta == 0, local.theta == 0)
     assert sharded.theta.flags.writeable
     assert_released(ray_cluster)
+
+
+@pytest.mark.parametrize("consensus", ["driver", "sharded"])
+def test_vertices_that_are_dealt_in_several_ranges(consensus, ray_session, monkeypatch):
+    def solve(**options):
+        loss, graph = Quadratic(targets(19, 3)), graphs.cycle(19)
+        return stratgm.solve(loss, graph, penalties=[LinkNorm(0.1)], **options)
+
+    local = solve()
+    division = Division(balanced_ranges(np.ones(19), 8), 2)
+    monkeypatch.setattr(Division, "of", lambda job, n_workers: division)
+    dealt = solve(backend=RayBackend(n_workers=2, consensus=consensus))
+    np.testing.assert_allclose(dealt.theta, local.theta, atol=1e-6)
+
+
+def test_uncoupled_autoregressions_are_fitted_by_tasks(ray_session, monkeypatch):
+    options = {"coupling": None, "alpha": 0.1}
+    local = zoo.fitted("ar", **options)
+    monkeypatch.setattr(DirectFit, "run", None)  # in this process only
+    spread = zoo.fitted("ar", backend="ray", **options)
+    assert spread.duality_gap_ == pytest.approx(local.duality_gap_, rel=1e-3)
+    np.testing.assert_allclose(spread.coef_, local.coef_, atol=1e-8)
 
 
 def test_a_large_problem_is_sharded_and_the_driver_gets_only_numbers(ray_cluster, monkeypatch):
