@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from itertools import cycle
 from pathlib import Path
@@ -59,6 +59,11 @@ def blas_threads(limit: int, for_scipy: bool = False) -> Iterator[None]:
         main, second = second, main
     with main.limit(limits=limit), second.limit(limits=1):
         yield
+
+
+def one_blas_pool() -> AbstractContextManager[Any]:
+    """Hold SciPy's BLAS to one thread if it is a second library, and leave NumPy's as it is."""
+    return _libraries()[1].limit(limits=1)
 
 
 @cache  # scanning the loaded libraries takes milliseconds

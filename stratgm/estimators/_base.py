@@ -21,6 +21,7 @@ from stratgm._typing import Array
 from stratgm.distributed._backend import Backend
 from stratgm.distributed._choose import as_backend, count_jobs
 from stratgm.distributed._sources import is_source
+from stratgm.distributed._threads import one_blas_pool
 from stratgm.estimators import _streaming
 from stratgm.estimators._inputs import Table, read_table
 from stratgm.estimators._rows import Rows, assign_rows, check_finite, check_lengths
@@ -216,10 +217,11 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
 
     def _fit_summary(self, summary: Summary) -> Self:
-        problem = self._problem(summary)
-        kept = {k: v for k, v in summary.statistics.items() if k not in self._only_for_the_loss}
-        summary = replace(summary, statistics=kept)  # frees the others, unless they are shared
-        return self._fit_problem(problem, summary)
+        with one_blas_pool():
+            problem = self._problem(summary)
+            kept = {k: v for k, v in summary.statistics.items() if k not in self._only_for_the_loss}
+            summary = replace(summary, statistics=kept)  # frees the others, unless they are shared
+            return self._fit_problem(problem, summary)
 
     def _coupling(self, graph: Graph, strength: float | Mapping[str, float]) -> Coupling:
         fuses_all = self.fuse_diagonal or not self._has_diagonal_links()

@@ -1,0 +1,38 @@
+"""Our threads, and those of BLAS."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import zoo
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from stratgm.distributed._threads import blas_threads, fan_out
+
+
+def counts():
+    return sorted(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+
+
+@pytest.mark.parametrize("for_scipy", [False, True])
+def test_only_one_blas_has_threads(for_scipy):
+    with blas_threads(2, for_scipy):
+        *others, main = counts()
+    assert main == 2
+    assert set(others) <= {1}
+
+
+@pytest.mark.parametrize("name", ["covariance", "ar"])
+def test_a_fit_leaves_the_limits_as_they_were(name):
+    with threadpool_limits(2):
+        zoo.fitted(name, coupling=None, alpha=0.1)
+        assert set(counts()) == {2}
+
+
+def test_calls_are_dealt_back_and_forth_and_answered_in_order():
+    def call(number):
+        return number, threading.current_thread() is threading.main_thread()
+
+    with ThreadPoolExecutor(4) as pool:
+        answers = fan_out(pool, call, [(number,) for number in range(5)], 2)
+    assert answers == list(enumerate([True, False, False, True, True]))
