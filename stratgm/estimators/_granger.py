@@ -25,7 +25,6 @@ from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._rows import Rows
 from stratgm.estimators._series import lagged_products, predicted_rows
 from stratgm.kernels._groups import grouped_sums
-from stratgm.kernels._triangles import triangles
 from stratgm.losses._granger import GrangerLoss
 from stratgm.losses._lagged_moments import LaggedMoments
 from stratgm.penalties._couplings import Coupling, Group, Separate
@@ -164,10 +163,7 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
     def _moments(self, statistics: dict[str, Any]) -> LaggedMoments:
         counts, products = statistics["counts"], statistics["products"]
         centres = statistics["sums"] / np.maximum(counts, 1.0)[:, None] * self.fit_intercept
-        # A saved model may hold its sums as whole matrices.
-        return LaggedMoments(
-            triangles(products) if products.ndim == 3 else products, counts, centres
-        )
+        return LaggedMoments(products, counts, centres)
 
     def _regression(
         self, design: Design, statistics: dict[str, Any], zeros: Array | None
