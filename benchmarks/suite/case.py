@@ -1,12 +1,12 @@
 """What a benchmark problem consists of, and the two ways to drive a solver."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.base import clone
 
 GAP = 1e-6
 OURS = "stratgm"
@@ -75,7 +75,8 @@ def our_solver(
     def run(tol: float, threads: int) -> Outcome:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # `converged_` is recorded instead
-            fitted = clone(model).set_params(tol=tol, n_jobs=threads, verbose=False)
+            fitted = copy.copy(model)  # `clone` and `set_params` would add milliseconds
+            fitted.tol, fitted.n_jobs, fitted.verbose = tol, threads, False
             fitted.fit(X, **per_row)
         return Outcome(read(fitted), int(fitted.n_iter_), bool(fitted.converged_))
 

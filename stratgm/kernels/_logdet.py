@@ -11,7 +11,7 @@ from stratgm.kernels import _cholesky, _lapack
 from stratgm.kernels._dense import DenseProx
 from stratgm.kernels._jacobi import JacobiProx
 from stratgm.kernels._jit import COMPILING
-from stratgm.kernels._lanczos import MARGIN, ritz_ends, unit_matrices
+from stratgm.kernels._lanczos import ritz_ends, unit_matrices
 from stratgm.kernels._lanes import WIDTH
 from stratgm.kernels._packing import Packing
 
@@ -151,14 +151,23 @@ def least_eigenvalue(packing: Packing, X: ArrayLike) -> NDArray:
 
 
 def rough_extremes(packing: Packing, X: NDArray) -> NDArray:
-    """Return the least and greatest eigenvalue, within a factor of 1.5: (B, size) -> (B, 2)."""
-    ends = np.full((len(X), 2), np.nan)
-    if packing.n > _PROX_CROSSOVER[packing.is_complex]:
-        for rows in _lapack.chunks(packing, np.flatnonzero(np.isfinite(X).all(axis=1))):
-            matrices, mean, norm = unit_matrices(packing, X[rows])
-            ends[rows] = mean + norm * ritz_ends(matrices)
-    doubtful = ~(3 * MARGIN * (ends[:, 1] - ends[:, 0]) < ends[:, 0])
-    ends[doubtful] = _lapack.extreme_eigenvalues(packing, X[doubtful])
+    """Return the least and greatest eigenvalue, to about a tenth: (B, size) -> (B, 2)."""
+    if packing.n <= _PROX_CROSSOVER[packing.is_complex]:
+        return _lapack.extreme_eigenvalues(packing, X)
+
+    def greatest(packed: NDArray) -> NDArray:
+        matrices, mean, norm = unit_matrices(packing, packed)
+        return (mean + norm * ritz_ends(matrices))[:, 1]
+
+    ends = np.empty((len(X), 2))
+    for rows in _lapack.chunks(packing, np.arange(len(X))):
+        part = _lapack.take_rows(X, rows)
+        # Lanczos errs by a share of the spectrum's width, which may dwarf the least eigenvalue.
+        inverses = inverse(packing, part)
+        if np.isfinite(inverses).all():
+            ends[rows] = np.column_stack([1 / greatest(inverses), greatest(part)])
+        else:
+            ends[rows] = _lapack.extreme_eigenvalues(packing, part)
     return ends
 
 

@@ -245,7 +245,9 @@ def test_rough_extremes_hold_at_any_condition_number(rng, n, is_complex):
     values = 1e-3 * conditions[:, None, None] ** np.linspace(0, 1, n)
     ratios = rough_extremes(packing, packing.pack(axes * values @ axes.conj().T))
     ratios /= values[:, 0, [0, -1]]
-    assert (np.abs(np.log(ratios)) < np.log(1.5)).all()
+    assert (np.abs(np.log(ratios)) < np.log(1.1)).all()
+    indefinite = packing.pack(np.diag(np.linspace(-1, 2, n)))[None]
+    assert_allclose(rough_extremes(packing, indefinite), [[-1, 2]])
 
 
 def test_bad_arguments_are_named():
