@@ -62,10 +62,12 @@ class Crew:
 
     def dismiss(self) -> None:
         """End a fit. A crew that had losses may be short of workers, and is not kept."""
-        for host in self.hosts:
-            host.clear.remote()
         if self.losses or not keep_idle(self):
             self.release()
+
+    def clear(self) -> None:
+        for host in self.hosts:
+            host.clear.remote()
 
     def start(self) -> None:
         """Only the first start insists on the number of workers that the user asked for."""

@@ -11,6 +11,7 @@ import os
 import signal
 import socket
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -21,6 +22,9 @@ from stratgm.distributed._local_cluster import LocalCluster
 
 # Importing Ray and connecting to it set these.
 _SET_BY_RAY = ("RAY_CLIENT_MODE", "PYTHONBREAKPOINT")
+# Ray can crash if it answers a message while it shuts down, and such messages follow the release
+# of actors and objects. Its own exit hook pauses too, though only at the interpreter's end.
+SETTLE_SECONDS = 0.2
 
 _lock = threading.RLock()
 _users = 0
@@ -70,6 +74,7 @@ def keep_idle(crew: Any) -> bool:
     """Take over a crew if the session is held."""
     with _lock:
         if _holds:
+            crew.clear()
             _idle.append(crew)
         return bool(_holds)
 
@@ -155,6 +160,7 @@ def _initialized(address: str) -> Iterator[None]:
             ray.init(address, logging_level=logging.ERROR)
             yield
         finally:
+            time.sleep(SETTLE_SECONDS)
             ray.shutdown()
             logger.setLevel(level)
             if handler is not None and threading.current_thread() is threading.main_thread():
