@@ -2,6 +2,7 @@
 
     million    a grid of 1,000,000 vertices from 20,000,000 rows of Parquet, and a tenth of that
     dense      200 vertices of 150 x 150, where the vertex step dominates
+    denser     100 vertices of 300 x 300, where it dominates more
     messages   a tiny sharded problem on more and more actors, which costs only Ray's calls
     crossover  the consensus step on the driver and sharded, by the size of the problem
     rows       only write the million's Parquet files, to --data
@@ -65,14 +66,23 @@ def million(scale: float, data: Path) -> Iterator[Run]:
 
 def dense(scale: float, data: Path) -> Iterator[Run]:
     vertices = max(4, round(200 * scale))
-    size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices, "consensus": "sharded"}
-    size["repeats"] = 3
-    yield WARM_UP | {"vertices": 4, "variables": 150}
+    size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices, "repeats": 5}
+    yield from one_core_and_two(size)
+    yield size | {"name": "two nodes", "actors": 2, "consensus": "sharded"}
+
+
+def denser(scale: float, data: Path) -> Iterator[Run]:
+    vertices = max(4, round(100 * scale))
+    size = {"vertices": vertices, "variables": 300, "rows": 200 * vertices, "repeats": 3}
+    yield from one_core_and_two(size)
+
+
+def one_core_and_two(size: Run) -> Iterator[Run]:
+    yield WARM_UP | {"vertices": 4, "variables": size["variables"], "rows": 4 * size["variables"]}
     yield size | {"name": "one thread", "actors": 0, "threads": 1}
     yield size | {"name": "two threads", "actors": 0, "threads": 2}
-    yield size | {"name": "one node", "actors": 1, "nodes": 1}
-    yield size | {"name": "one node", "actors": 2, "nodes": 1}
-    yield size | {"name": "two nodes", "actors": 2}
+    for actors in (1, 2):
+        yield size | {"name": "one node", "actors": actors, "nodes": 1, "consensus": "sharded"}
 
 
 def messages(scale: float, data: Path) -> Iterator[Run]:
@@ -169,13 +179,13 @@ def ratios(name: str, runs: list[Run]) -> Iterator[str]:
 
     if name == "million":
         yield ratio("time, full over tenth", ("full", 2), ("tenth", 2))
-    if name == "dense":
+    if name in ("dense", "denser"):
         yield ratio("time, one actor over two", ("one node", 1), ("one node", 2))
         yield ratio("time, two actors over two threads", ("one node", 2), ("two threads", 0))
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (million, dense, messages, crossover)}
+    suites = {suite.__name__: suite for suite in (million, dense, denser, messages, crossover)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -25,8 +25,9 @@ def test_only_one_blas_has_threads(for_scipy):
 @pytest.mark.parametrize("name", ["covariance", "ar"])
 def test_a_fit_leaves_the_limits_as_they_were(name):
     with threadpool_limits(2):
+        before = counts()
         zoo.fitted(name, coupling=None, alpha=0.1)
-        assert set(counts()) == {2}
+        assert counts() == before
 
 
 def test_calls_are_dealt_back_and_forth_and_answered_in_order():

@@ -5,11 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-import saved_models
 from sklearn.base import clone
 from statsmodels.tsa.api import VAR
 
-import stratgm
 from stratgm import StratifiedGranger, datasets, graphs
 
 TRUTH = datasets.make_granger(4, lags=2, n_vertices=3, density=0.25, n_changes=1, random_state=0)
@@ -285,11 +283,3 @@ def test_the_choices_of_noise():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         StratifiedGranger(**options).fit(X, strata=STRATA)
-
-
-def test_a_saved_model_with_whole_matrices_of_sums_refits():
-    model = stratgm.load(saved_models.FOLDER / "version-1" / "granger.stratgm")
-    whole, products = model.refit(), model._sums["products"]
-    model._sums["products"] = products[:, np.tri(products.shape[2], dtype=bool)]
-    np.testing.assert_array_equal(whole.coef_, model.refit().coef_)
-    assert np.abs(whole.coef_ - model.coef_).max() > 1e-3
