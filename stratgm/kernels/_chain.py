@@ -25,10 +25,13 @@ def solve_chain(
     knots, bounds = np.empty((2 * n + 1, 3)), np.empty((n, 2))
     for j in range(rhs.shape[1]):
         for sign in (1.0, -1.0):
-            positive, total, extent = False, 0.0, 0.0
+            # No z is positive if the edges can carry every excess in b to a vertex that has room.
+            positive, carried, total, extent = False, 0.0, 0.0, 0.0
             for k in range(n):
                 b[k] = sign * rhs[k, j] - thresholds[j]
-                positive |= b[k] > 0.0
+                capacity = fusion[j] * weights[k]
+                carried = max(carried + b[k], -capacity)
+                positive |= carried > capacity
             if not positive and thresholds[j] > 0.0:
                 continue
             for k in range(n):

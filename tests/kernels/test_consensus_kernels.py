@@ -68,6 +68,18 @@ def test_chain_prox(seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_chain_prox_vanishes_at_the_least_threshold_that_has_a_dual_point(seed):
+    rng = np.random.default_rng(seed)
+    rhs, weights = rng.normal(size=9), np.r_[rng.choice([0, 0.1, 0.5, 2], 8), 0]
+    flow = cp.Variable(8)
+    left = rhs - np.diff(np.eye(9), axis=0).T @ flow
+    least = cp.Problem(cp.Minimize(cp.norm(left, "inf")), [cp.abs(flow) <= weights[:-1]]).solve()
+    thresholds = least * np.array([0.999, 1.001])
+    z = solve_chain(np.c_[rhs, rhs], np.ones((9, 2)), weights, np.ones(2), thresholds)
+    assert z.any(axis=0).tolist() == [True, False]
+
+
 def test_edge_operations():
     rng, graph = np.random.default_rng(2), graphs.grid(3, 4)
     incidence = np.eye(12)[graph.edges[:, 0]] - np.eye(12)[graph.edges[:, 1]]
