@@ -34,8 +34,6 @@ class DenseProx:
     ) -> None:
         """Write the prox to X[members], and A's extreme eigenvalues, roughly, to ends[members]."""
         packing = self._packing
-        if len(self._anchors) != len(A):
-            self._anchors = Anchors(packing, len(A))
         finite = np.isfinite(A).all(axis=1)[members] & np.isfinite(step[members])
         X[members[~finite]] = ends[members[~finite]] = np.nan
 
@@ -44,7 +42,8 @@ class DenseProx:
             return np.delete(rows, done)
 
         for rows in _lapack.chunks(packing, members[finite]):
-            rows = record(rows, *self._anchors.expand(A, step, rows, upper, accuracy))
+            if len(self._anchors) == len(A):
+                rows = record(rows, *self._anchors.expand(A, step, rows, upper, accuracy))
             if len(rows):
                 inputs = _lapack.take_rows(A, rows)
                 rows = record(rows, *_chebyshev.prox(packing, inputs, step[rows], upper, accuracy))
@@ -52,4 +51,6 @@ class DenseProx:
                 inputs = _lapack.take_rows(A, rows)
                 X[rows], values, vectors = _lapack.prox(packing, inputs, step[rows], upper)
                 ends[rows] = values[:, [0, -1]]
+                if len(self._anchors) != len(A):  # many fits never come here
+                    self._anchors = Anchors(packing, len(A))
                 self._anchors.remember(A, step, rows, upper, X, values, vectors)
