@@ -1,5 +1,6 @@
 """One measured fit, in a process of its own. `scale.py` starts it with a JSON description."""
 
+import gc
 import json
 import sys
 import time
@@ -78,6 +79,7 @@ def main(run: dict[str, Any]) -> None:
     with backend if isinstance(backend, RayBackend) else nullcontext():
         for _ in range(1 + run.get("repeats", 0)):
             seconds.clear()
+            gc.collect()  # the timers tie the last fit's workers into a cycle
             timed("total", model.fit)(X, **arguments)
             fits.append(dict(seconds))
     facts["first_seconds"] = fits[0]["total"]
