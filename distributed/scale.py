@@ -15,6 +15,7 @@ import contextlib
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -95,7 +96,7 @@ def messages(scale: float, data: Path) -> Iterator[Run]:
 
 def crossover(scale: float, data: Path) -> Iterator[Run]:
     yield WARM_UP | {"variables": 10}
-    for vertices in (1000, 3000, 10_000, 30_000)[: max(2, round(4 * scale))]:
+    for vertices in (3000, 10_000, 30_000, 100_000)[: max(2, round(4 * scale))]:
         size = {"vertices": vertices, "variables": 10, "rows": 20 * vertices, "nodes": 1}
         for consensus in ("driver", "sharded"):
             yield size | {"name": consensus, "actors": 2, "consensus": consensus}
@@ -150,6 +151,15 @@ def measure(run: Run) -> Run:
     return {key: run[key] for key in run if key != "folder"} | result | {"peak_mb": memory}
 
 
+def median_run(rounds: list[Run]) -> Run:
+    """The round of median time, with the medians of the other times and the greatest peaks."""
+    run = sorted(rounds, key=lambda run: run["seconds"]["total"])[len(rounds) // 2]
+    others = "first_seconds", "seconds_per_iteration"
+    medians = {key: statistics.median_high(each[key] for each in rounds) for key in others}
+    peaks = {kind: max(each["peak_mb"][kind] for each in rounds) for kind in run["peak_mb"]}
+    return run | medians | {"peak_mb": peaks}
+
+
 HEADER = (
     "| Run | Vertices | Rows | Actors | Seconds: first fit | later fits | Iterations "
     "| Seconds per iteration | MB moved per iteration | Peak MB: driver | actor | task |\n"
@@ -193,7 +203,10 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the sizes")
     parser.add_argument("--output", type=Path, default=Path("output/scale"))
     parser.add_argument("--data", type=Path, help="for the Parquet files; by default temporary")
+    parser.add_argument("--rounds", type=int, default=1, help="go through the runs this often")
     args = parser.parse_args()
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
     if args.name == "rows":
         if args.data is None:
             parser.error("rows needs --data")
@@ -203,16 +216,21 @@ def main() -> None:
 
     machine = {"cpus": psutil.cpu_count(), "memory_gb": psutil.virtual_memory().total // 10**9}
     machine |= {"system": platform.machine(), "ray": version("ray"), "load": psutil.getloadavg()[0]}
-    runs: list[Run] = []
+    record = {"scale": args.scale, "rounds": args.rounds, "machine": machine}
     args.output.mkdir(parents=True, exist_ok=True)
-    print(HEADER, flush=True)
+    measured: dict[int, list[Run]] = {}
     with tempfile.TemporaryDirectory(dir=args.data) as data:
-        for run in map(measure, suites[args.name](args.scale, Path(data))):
+        plan = list(suites[args.name](args.scale, Path(data)))
+        # Taking the runs in turn spreads a drift in the machine's speed over all of them.
+        for index, run in list(enumerate(plan)) * args.rounds:
+            result = measure(run)
             if run["name"]:  # the others only compile the kernels
-                runs.append(run)
-                print(line(run), flush=True)
-                record = {"scale": args.scale, "machine": machine, "runs": runs}
-                (args.output / f"{args.name}.json").write_text(json.dumps(record, indent=1) + "\n")
+                print(line(result), file=sys.stderr, flush=True)
+                measured.setdefault(index, []).append(result)
+                runs = [median_run(rounds) for rounds in measured.values()]
+                text = json.dumps(record | {"runs": runs}, indent=1)
+                (args.output / f"{args.name}.json").write_text(text + "\n")
+    print(HEADER, *map(line, runs), sep="\n")
     print(*ratios(args.name, runs), sep="\n")
 
 

@@ -18,8 +18,8 @@ from stratgm.distributed._sharded import Sharded
 
 # A call to an actor costs about as much as this many operations.
 WORK_PER_ACTOR = 1e7
-# With this many numbers in the state of the iteration, sharding the consensus step gains more
-# than its extra calls cost. `distributed/scale.py crossover` measures it.
+# With this many numbers in the state of the iteration, two actors nearly make up for the extra
+# calls of a sharded consensus step. `distributed/scale.py crossover` measures it.
 SHARD_FROM = 3_000_000
 
 
