@@ -16,7 +16,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.graphs import Graph
-from stratgm.graphs._systems import LaplacianSystems
+from stratgm.graphs._laplacian import LaplacianSystems
 
 EXACT_TRACE_UP_TO = 64  # vertices; the degrees of freedom of more come from random probes
 PROBE_ENTRIES = 4096  # a probe's relative error falls with the number of its entries

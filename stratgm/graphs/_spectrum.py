@@ -8,8 +8,8 @@ from scipy.sparse.linalg import lobpcg
 from stratgm._checks import warn
 from stratgm.graphs._bases import Basis, null_vectors, regular_shape
 from stratgm.graphs._graph import Graph
+from stratgm.graphs._laplacian import LaplacianSystems
 from stratgm.graphs._reuse import derived
-from stratgm.graphs._systems import LaplacianSystems
 
 _MAX_DENSE = 1000  # vertices
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.graphs import Graph
-from stratgm.graphs._systems import LaplacianSystems
+from stratgm.graphs._laplacian import LaplacianSystems
 from stratgm.kernels._chain import solve_chain
 from stratgm.kernels._edges import dirichlet_energy, merge_clusters
 from stratgm.kernels._links import solve_group

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from stratgm._typing import Array
-from stratgm.graphs._systems import LaplacianSystems
+from stratgm.graphs._laplacian import LaplacianSystems
 from stratgm.losses._base import Loss, defines
 from stratgm.penalties._eigen import EigenCoupling
 from stratgm.selection._structure import Structure, smoothing

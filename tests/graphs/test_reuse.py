@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from stratgm import StratifiedRegressor, graphs
-from stratgm.graphs import _systems
+from stratgm.graphs._laplacian import _systems
 from stratgm.graphs._reuse import reusing
 from stratgm.graphs._spectrum import smoothest_eigenvectors
 from stratgm.selection import regularization_path

@@ -3,8 +3,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from stratgm import graphs
-from stratgm.graphs._factorization import Factorization
-from stratgm.graphs._matrix import Matrix, Pattern
+from stratgm.graphs._laplacian._factorization import Factorization
+from stratgm.graphs._laplacian._matrix import Pattern, ShiftedLaplacian
 from stratgm.kernels import _sparse_factor as factor
 from stratgm.kernels import _sparse_iterative as iterative
 
@@ -28,7 +28,7 @@ def test_factor_kernels_match_their_twins():
 
 
 def test_iterative_kernels_match_their_twins():
-    matrix, x = Matrix(PATTERN, GRAPH.weights, SHIFTS), np.empty_like(X)
+    matrix, x = ShiftedLaplacian(PATTERN, GRAPH.weights, SHIFTS), np.empty_like(X)
     assert_allclose(matrix.multiply(X, x), iterative.multiply_numpy(ADJACENCY, SHIFTS, X))
 
     groups, coarse = np.arange(30, dtype=np.uint32) % 4, np.zeros((4, 5))

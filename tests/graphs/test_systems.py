@@ -7,7 +7,7 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import splu
 
 from stratgm import graphs
-from stratgm.graphs._systems import METHODS, LaplacianSystems
+from stratgm.graphs._laplacian._systems import METHODS, LaplacianSystems
 
 
 def random_graph(size, n_edges):

@@ -15,7 +15,7 @@ from stratgm import _progress, graphs
 from stratgm.distributed._backend import Backend
 from stratgm.distributed._division import Division, balanced_ranges
 from stratgm.distributed._local import Threads
-from stratgm.graphs._systems import LaplacianSystems
+from stratgm.graphs._laplacian import LaplacianSystems
 from stratgm.losses import Loss
 from stratgm.penalties import LinkNorm, _centers
 

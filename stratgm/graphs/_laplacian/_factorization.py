@@ -1,4 +1,8 @@
-"""Exact solves by a sparse factorisation, which is analysed once for all values."""
+"""Exact solves by a sparse factorisation, which is analysed once for all values.
+
+The order of elimination and the places of the factor's entries depend only on the edges. New
+weights or shifts therefore cost only the arithmetic.
+"""
 
 from collections.abc import Callable
 
@@ -7,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spilu
 
-from stratgm.graphs._matrix import Pattern
+from stratgm.graphs._laplacian._matrix import Pattern
 from stratgm.kernels._sparse_factor import eliminate, postorder, substitute, trace_fill
 
 # How many entries of a dense matrix product cost as much as one entry of the sparse factor.

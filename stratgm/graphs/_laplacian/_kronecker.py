@@ -1,4 +1,9 @@
-"""Solves on a product graph, in the basis of its factors' eigenvectors."""
+"""Solves on a product graph, in the basis of its factors' eigenvectors.
+
+The Laplacian of a product is the Kronecker sum of its factors' Laplacians, so a transform along
+each axis makes it diagonal. That is exact for one shift and a multiple of each factor's weights,
+and a preconditioner for values near those.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,11 +1,15 @@
-"""Diagonal preconditioners, for dense graphs and expanders."""
+"""Diagonal preconditioners, for dense graphs and expanders.
+
+On such a graph the Laplacian scaled by its diagonal is well conditioned, but for the constant
+vector of each component. A factor would fill in, and multigrid would cost more than it saves.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
-from stratgm.graphs._matrix import Matrix, Pattern
+from stratgm.graphs._laplacian._matrix import Pattern, ShiftedLaplacian
 
 _MIN_GAP = 0.1  # of the normalised Laplacian: conjugate gradients then gain a digit in five steps
 
@@ -24,7 +28,7 @@ def is_well_connected(pattern: Pattern) -> bool:
     return bool(degrees @ x**2 <= (1 - _MIN_GAP / 2) ** 2 * (degrees @ previous**2) + 1e-20)
 
 
-def diagonal_preconditioner(matrix: Matrix) -> Callable[[np.ndarray], np.ndarray]:
+def diagonal_preconditioner(matrix: ShiftedLaplacian) -> Callable[[np.ndarray], np.ndarray]:
     """The inverse of the diagonal, plus a correction along each component's constant vector.
 
     Those vectors feel only the shifts. On a well-connected graph they are the only ones that

@@ -1,4 +1,8 @@
-"""A graph Laplacian plus a positive diagonal, kept as edge weights and shifts."""
+"""A graph Laplacian plus a positive diagonal, kept as edge weights and shifts.
+
+Adding a small shift to a large degree would round it away, though the shifts alone keep the matrix
+from being singular. Products are therefore taken from the weights and shifts themselves.
+"""
 
 from functools import cached_property
 
@@ -43,7 +47,7 @@ class Pattern:
         return 2 * len(self.edges) == self.size * (self.size - 1)
 
 
-class Matrix:
+class ShiftedLaplacian:
     """L + diag(shifts), where L is the Laplacian of `pattern` with `edge_weights`."""
 
     def __init__(self, pattern: Pattern, edge_weights: np.ndarray, shifts: np.ndarray) -> None:

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from stratgm.graphs._factorization import Factorization
-from stratgm.graphs._matrix import Matrix, Pattern
+from stratgm.graphs._laplacian._factorization import Factorization
+from stratgm.graphs._laplacian._matrix import Pattern, ShiftedLaplacian
 from stratgm.kernels._sparse_iterative import relax_down, relax_up
 
 _COARSEST = 400  # vertices; cheap to factorise even if all are joined
@@ -19,12 +19,12 @@ _GROUNDED = 0.5  # a vertex whose shift is this share of its diagonal needs only
 _OVERCORRECTION = 1.25  # piecewise constant vectors overstate the energy of smooth ones
 
 
-def multigrid_preconditioner(matrix: Matrix) -> Callable[[np.ndarray], np.ndarray]:
+def multigrid_preconditioner(matrix: ShiftedLaplacian) -> Callable[[np.ndarray], np.ndarray]:
     """One symmetric V-cycle for all columns of a (K, c) residual."""
     groups, n_groups = _aggregate(matrix)
     pattern, edge_weights, shifts = _merge(matrix, groups, n_groups)
     if n_groups > _COARSEST:
-        solve_coarse = multigrid_preconditioner(Matrix(pattern, edge_weights, shifts))
+        solve_coarse = multigrid_preconditioner(ShiftedLaplacian(pattern, edge_weights, shifts))
     elif n_groups:
         solve_coarse = Factorization(pattern).inverse(edge_weights, shifts, 1)
     else:
@@ -43,7 +43,7 @@ def multigrid_preconditioner(matrix: Matrix) -> Callable[[np.ndarray], np.ndarra
     return cycle
 
 
-def _aggregate(matrix: Matrix) -> tuple[np.ndarray, int]:
+def _aggregate(matrix: ShiftedLaplacian) -> tuple[np.ndarray, int]:
     """The group of each vertex, and their number G. Vertices in no group get G."""
     from pyamg.aggregation import standard_aggregation
 
@@ -72,7 +72,7 @@ def _aggregate(matrix: Matrix) -> tuple[np.ndarray, int]:
 
 
 def _merge(
-    matrix: Matrix, groups: np.ndarray, n_groups: int
+    matrix: ShiftedLaplacian, groups: np.ndarray, n_groups: int
 ) -> tuple[Pattern, np.ndarray, np.ndarray]:
     """The graph of groups, its edge weights and its shifts, with other vertices held at zero."""
     rows, columns = np.repeat(groups, np.diff(matrix.indptr)), groups[matrix.indices]

@@ -1,4 +1,8 @@
-"""Solving (L + diag(shifts)) Z = B on a graph, by a method chosen from the graph."""
+"""Solving (L + diag(shifts)) Z = B on a graph, by a method chosen from the graph.
+
+The work has three stages, so that each is done as seldom as it can be: `LaplacianSystems` analyses
+the edges, `prepare` takes the weights and shifts, and `solve` takes a right-hand side.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,13 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from stratgm.graphs._bases import regular_shape
-from stratgm.graphs._conjugate_gradients import conjugate_gradients
-from stratgm.graphs._diagonal import complete_inverse, diagonal_preconditioner, is_well_connected
-from stratgm.graphs._factorization import Factorization, separator_size
 from stratgm.graphs._graph import Graph
-from stratgm.graphs._kronecker import Kronecker, has_cheap_factors
-from stratgm.graphs._matrix import Matrix, Pattern
-from stratgm.graphs._multigrid import multigrid_preconditioner
+from stratgm.graphs._laplacian._conjugate_gradients import conjugate_gradients
+from stratgm.graphs._laplacian._diagonal import (
+    complete_inverse,
+    diagonal_preconditioner,
+    is_well_connected,
+)
+from stratgm.graphs._laplacian._factorization import Factorization, separator_size
+from stratgm.graphs._laplacian._kronecker import Kronecker, has_cheap_factors
+from stratgm.graphs._laplacian._matrix import Pattern, ShiftedLaplacian
+from stratgm.graphs._laplacian._multigrid import multigrid_preconditioner
 from stratgm.graphs._reuse import derived
 
 METHODS = ("kronecker", "factorization", "multigrid", "diagonal")
@@ -38,7 +46,7 @@ class LaplacianSystem:
         self,
         size: int,
         precondition: Callable[[np.ndarray], np.ndarray],
-        matrix: Matrix | None = None,
+        matrix: ShiftedLaplacian | None = None,
     ) -> None:
         self._size = size
         self._precondition = precondition
@@ -128,8 +136,10 @@ class LaplacianSystems:
                 inverse = self.kronecker.inverse(multiples, shift)
                 if mismatch <= _EXACT:
                     return LaplacianSystem(size, inverse)
-                return LaplacianSystem(size, inverse, Matrix(self._pattern, edge_weights, shifts))
-        matrix = Matrix(self._pattern, edge_weights, shifts)
+                return LaplacianSystem(
+                    size, inverse, ShiftedLaplacian(self._pattern, edge_weights, shifts)
+                )
+        matrix = ShiftedLaplacian(self._pattern, edge_weights, shifts)
         even = heaviest <= _MAX_MISMATCH * lightest
         if self.method == "diagonal" and (even or matrix.stiffness <= _MAX_MISMATCH):
             return LaplacianSystem(size, diagonal_preconditioner(matrix), matrix)

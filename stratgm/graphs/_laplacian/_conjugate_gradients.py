@@ -1,11 +1,15 @@
-"""Preconditioned conjugate gradients on all the columns of a right-hand side at once."""
+"""Preconditioned conjugate gradients on all the columns of a right-hand side at once.
+
+The columns share each pass over the edges. The error is measured in the energy norm, because on a
+stiff graph the norm2 of the residual says little about it.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
 from stratgm._checks import warn
-from stratgm.graphs._matrix import Matrix
+from stratgm.graphs._laplacian._matrix import ShiftedLaplacian
 from stratgm.kernels._sparse_iterative import combine
 
 _REDUCTION = 0.1  # of the starting error, whatever accuracy is asked for
@@ -13,7 +17,7 @@ _FLOOR = 1e-14  # of the solution's norm: an error this small counts as none
 
 
 def conjugate_gradients(
-    matrix: Matrix,
+    matrix: ShiftedLaplacian,
     precondition: Callable[[np.ndarray], np.ndarray],
     b: np.ndarray,
     start: np.ndarray | None,
@@ -37,27 +41,27 @@ def conjugate_gradients(
         x[:, worse] = image[:, worse] = energy[worse] = 0.0
         residual = b - image
     direction = precondition(residual)
-    size = first_size = _dots(residual, direction)
-    gained, longest = np.zeros_like(ones), ones
-    active = size > _FLOOR**2 * energy
+    norm2 = first_norm2 = _dots(residual, direction)  # residual' M residual
+    error_removed, longest_step = np.zeros_like(ones), ones
+    active = norm2 > _FLOOR**2 * energy
     if not active.any():
         return x, 0
 
     for n_iter in range(1, 1000 + 2 * len(b)):
-        step = _ratio(size, _dots(direction, matrix.multiply(direction, image)), active)
+        step = _ratio(norm2, _dots(direction, matrix.multiply(direction, image)), active)
         combine(ones, x, step, direction)
         combine(ones, residual, -step, image)
-        gained += step * size
-        longest = np.maximum(longest, step)
+        error_removed += step * norm2
+        longest_step = np.maximum(longest_step, step)
 
         preconditioned = precondition(residual)
-        size, previous = _dots(residual, preconditioned), size
-        rate = _ratio(size, first_size, active).clip(0) ** (1 / n_iter)
-        error = longest * size / np.maximum(1 - rate, 0.01)
-        active &= error > _FLOOR**2 * (energy + gained)
-        if error[active].sum() <= min(accuracy**2, _REDUCTION**2 * gained.sum()):
+        norm2, previous = _dots(residual, preconditioned), norm2
+        rate = _ratio(norm2, first_norm2, active).clip(0) ** (1 / n_iter)
+        error = longest_step * norm2 / np.maximum(1 - rate, 0.01)
+        active &= error > _FLOOR**2 * (energy + error_removed)
+        if error[active].sum() <= min(accuracy**2, _REDUCTION**2 * error_removed.sum()):
             return x, n_iter
-        combine(_ratio(size, previous, active), direction, ones, preconditioned)
+        combine(_ratio(norm2, previous, active), direction, ones, preconditioned)
         del preconditioned
     warn(f"a Laplacian system was not solved in {n_iter} iterations", RuntimeWarning)
     return x, n_iter
