@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console
-from stratgm.cli._graph_expression import GraphExpression, Recipe
+from stratgm.cli._graph._expression import GraphExpression, Recipe
 from stratgm.cli._models import Kind
-from stratgm.cli._recordings import Recordings, find_recordings, without_scraps
+from stratgm.cli._recordings import Recordings, find_recordings, without_short_pieces
 from stratgm.cli._roles import Roles
-from stratgm.tables import Table, TableFile
+from stratgm.tables import TableFile, TypedTable
 
 
 @dataclass
-class Data:
+class ArrangedRows:
     """The rows that are used, in the order in which the estimator gets them."""
 
-    table: Table
+    table: TypedTable
     frame: pd.DataFrame
     lines: np.ndarray
     strata: pd.DataFrame | None
@@ -40,7 +40,7 @@ def select(
     estimator: Any,
     drop_missing: bool,
     console: Console,
-) -> Table:
+) -> TypedTable:
     """Read the columns that have a role."""
     labels = [*roles.series, *(labelling.labels if labelling else ())]
     numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
@@ -80,19 +80,19 @@ def with_way_out(error: ValueError, variables: list[str], kind: Kind) -> ValueEr
 
 def arrange(
     file: TableFile,
-    table: Table,
+    table: TypedTable,
     strata: pd.DataFrame | None,
     roles: Roles,
     kind: Kind,
     lead_in: int,
     console: Console,
-) -> Data:
+) -> ArrangedRows:
     """``lead_in`` is the number of rows that a recording must exceed."""
     recordings, order = None, np.arange(len(table.frame))
     if kind.is_series:
         keys = table.frame[roles.series] if roles.series else None if roles.one_series else strata
         recordings = find_recordings(file, table, roles, keys, console)
-        recordings = without_scraps(recordings, table, roles, lead_in)
+        recordings = without_short_pieces(recordings, table, roles, lead_in)
         if stranded := len(order) - len(recordings.order):
             console.note(
                 f"{table.source}: dropped {stranded:,} more row{'s' * (stranded > 1)}, in "
@@ -118,10 +118,10 @@ def arrange(
     if roles.targets:
         several = len(roles.targets) > 1
         arguments["y"] = frame[roles.targets if several else roles.targets[0]].to_numpy()
-    return Data(table, frame, table.lines[order], strata, recordings, arguments)
+    return ArrangedRows(table, frame, table.lines[order], strata, recordings, arguments)
 
 
-def _one_history(file: TableFile, table: Table, roles: Roles, console: Console) -> np.ndarray:
+def _one_history(file: TableFile, table: TypedTable, roles: Roles, console: Console) -> np.ndarray:
     try:
         order, _, _, piece = find_recordings(file, table, roles, None, console)
     except ValueError as error:

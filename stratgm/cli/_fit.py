@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._data import Data, arrange, select, with_way_out
+from stratgm.cli._data import ArrangedRows, arrange, select, with_way_out
 from stratgm.cli._files import check_outputs, named_columns, open_input, open_second_input
-from stratgm.cli._graph_vertices import Vertices
+from stratgm.cli._graph._strata import Strata, edge_files
+from stratgm.cli._graph._vertices import Vertices
 from stratgm.cli._models import Kind
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._roles import Roles
-from stratgm.cli._saved import Saved
-from stratgm.cli._strata import Strata, edge_files
+from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import check_factors, keyword_value, most_lags, searched, tuned
 from stratgm.cli._wording import library_call
 from stratgm.distributed import RayBackend
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.penalties import Eigen
 from stratgm.storage._model_file import save_with_notes
-from stratgm.tables import Table, TableFile, write_table
+from stratgm.tables import TableFile, TypedTable, write_table
 from stratgm.tables._encoding import decode
 
 LEAST_COUNTER = 20  # rising whole numbers, from which a column is no accident
@@ -175,7 +175,7 @@ def _strength(given: dict[str, float], factors: list[str]) -> float | dict[str, 
     return named if len(factors) > 1 else named[factors[0]]
 
 
-def _warn_of_counters(table: Table, roles: Roles, kind: Kind, console: Console) -> None:
+def _warn_of_counters(table: TypedTable, roles: Roles, kind: Kind, console: Console) -> None:
     for name in roles.variables:
         values = table.frame[name].to_numpy()
         if values.dtype.kind != "i" or len(values) < LEAST_COUNTER:
@@ -197,10 +197,10 @@ def _validation(
     return {f"{name}_val": value for name, value in held_out.items()}
 
 
-def _write(args: Namespace, model: Any, roles: Roles, data: Data, console: Console) -> None:
+def _write(args: Namespace, model: Any, roles: Roles, data: ArrangedRows, console: Console) -> None:
     counts = data.counts()
     origin = counts | {"file": Path(args.file).name}
-    saved = Saved.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
+    saved = SavedModel.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
     if args.output is not None:
         _prepare_for_python(model, roles)
         save_with_notes(model, args.output, saved.notes)

@@ -12,7 +12,7 @@ from stratgm.cli._console import UsageError
 from stratgm.cli._fit import fit
 from stratgm.cli._models import KINDS, SOLVER, Kind, Option
 from stratgm.cli._predict import predict
-from stratgm.cli._report import report
+from stratgm.cli._report._command import report
 from stratgm.cli._score import score
 from stratgm.selection._criteria import CRITERIA
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stratgm.cli import _predictions
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._data import Data
+from stratgm.cli._data import ArrangedRows
 from stratgm.cli._files import (
     check_outputs,
     has_column,
@@ -21,7 +21,7 @@ from stratgm.cli._files import (
     open_second_input,
 )
 from stratgm.cli._roles import Roles
-from stratgm.cli._saved import Saved
+from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
 from stratgm.cli._wording import library_call
 from stratgm.tables import TableFile, write_table
@@ -29,7 +29,7 @@ from stratgm.tables import TableFile, write_table
 
 def predict(args: Namespace, console: Console) -> None:
     check_outputs([args.model, args.file, args.future], {"-o": args.output}, ["-o"])
-    saved = Saved.load(args.model)
+    saved = SavedModel.load(args.model)
     file = open_input(args.file, args)
     roles = saved.roles_in(file, args, console)
     kept, future = named_columns(file, args.keep), _future(saved, roles, args, console)
@@ -40,7 +40,7 @@ def predict(args: Namespace, console: Console) -> None:
     data = saved.read(file, present, args, console, lead_in)
     with library_call(console, args.file, data.lines.tolist()):
         rows, columns = _predictions.compute(saved, data, roles, args.steps, future)
-    table = _traceable(file, data, roles, kept, rows, columns)
+    table = _with_row_labels(file, data, roles, kept, rows, columns)
 
     facts = {"model": saved.kind.name, **data.counts(), "output": args.output}
     if args.output is not None:
@@ -58,7 +58,7 @@ def predict(args: Namespace, console: Console) -> None:
 
 
 def _observed(
-    saved: Saved, file: TableFile, roles: Roles, args: Namespace, console: Console
+    saved: SavedModel, file: TableFile, roles: Roles, args: Namespace, console: Console
 ) -> list[str]:
     """The variables to read. Some models predict those that are not there."""
     found = [name for name in roles.variables if has_column(file, name)]
@@ -85,7 +85,9 @@ def _observed(
     return found
 
 
-def _future(saved: Saved, roles: Roles, args: Namespace, console: Console) -> np.ndarray | None:
+def _future(
+    saved: SavedModel, roles: Roles, args: Namespace, console: Console
+) -> np.ndarray | None:
     """The inputs of a Granger model at each step of a forecast, shape (steps, m)."""
     inputs = getattr(saved.estimator, "exog_variables_", ())
     if args.future is not None and not args.steps:
@@ -102,9 +104,9 @@ def _future(saved: Saved, roles: Roles, args: Namespace, console: Console) -> np
     return table.frame.to_numpy(float)
 
 
-def _traceable(
+def _with_row_labels(
     file: TableFile,
-    data: Data,
+    data: ArrangedRows,
     roles: Roles,
     kept: list[str],
     rows: np.ndarray,

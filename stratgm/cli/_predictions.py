@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm.cli._data import Data
+from stratgm.cli._data import ArrangedRows
 from stratgm.cli._results import covariance_table
 from stratgm.cli._roles import Roles
-from stratgm.cli._saved import Saved
+from stratgm.cli._saved import SavedModel
 from stratgm.estimators._conditional import condition
 
 Columns = dict[str, Any]
 
 
 def compute(
-    saved: Saved, data: Data, roles: Roles, steps: int | None, future: np.ndarray | None
+    saved: SavedModel,
+    data: ArrangedRows,
+    roles: Roles,
+    steps: int | None,
+    future: np.ndarray | None,
 ) -> tuple[np.ndarray, Columns]:
     if saved.kind.is_forecaster:
         return _covariance_forecasts(saved, data, roles, only_last=steps is not None)
@@ -39,14 +43,14 @@ def _named(prefix: str, names: Any, values: np.ndarray) -> Columns:
     return {f"{prefix}_{name}": column for name, column in zip(names, columns, strict=True)}
 
 
-def _vertices(saved: Saved, data: Data) -> np.ndarray:
+def _vertices(saved: SavedModel, data: ArrangedRows) -> np.ndarray:
     strata = data.arguments["strata"]
     if strata is None:
         return np.zeros(len(data.frame), np.int64)
     return saved.estimator.graph_.indices(strata)
 
 
-def _outcomes(saved: Saved, data: Data, roles: Roles) -> Columns:
+def _outcomes(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
     model, X = saved.estimator, saved.matrix(data.frame[roles.variables])
     predicted = model.predict(X, **data.arguments)
     width = predicted.size // len(predicted)
@@ -58,7 +62,7 @@ def _outcomes(saved: Saved, data: Data, roles: Roles) -> Columns:
     return columns
 
 
-def _means(saved: Saved, data: Data, roles: Roles) -> Columns:
+def _means(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
     model = saved.estimator
     means = model.mean_[_vertices(saved, data)]
     if model.family == "categorical":
@@ -72,7 +76,7 @@ def _means(saved: Saved, data: Data, roles: Roles) -> Columns:
     return columns
 
 
-def _gaussian(saved: Saved, data: Data, roles: Roles) -> Columns:
+def _gaussian(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
     """The unobserved variables given the others, and the log-likelihood of those others."""
     model, strata = saved.estimator, data.arguments["strata"]
     if np.iscomplexobj(model.mean_):
@@ -97,13 +101,13 @@ def _gaussian(saved: Saved, data: Data, roles: Roles) -> Columns:
     }
 
 
-def _predicted_names(saved: Saved, roles: Roles) -> list[str]:
+def _predicted_names(saved: SavedModel, roles: Roles) -> list[str]:
     """The variables without a Granger model's inputs."""
     every = saved.estimator._schema.variables
     return [roles.variables[every.index(name)] for name in saved.estimator.variables_]
 
 
-def _one_step(saved: Saved, data: Data, roles: Roles) -> Columns:
+def _one_step(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
     model, X = saved.estimator, saved.matrix(data.frame[roles.variables])
     columns = {}
     if hasattr(model, "residuals"):
@@ -114,7 +118,7 @@ def _one_step(saved: Saved, data: Data, roles: Roles) -> Columns:
 
 
 def _forecasts(
-    saved: Saved, data: Data, roles: Roles, steps: int, future: np.ndarray | None
+    saved: SavedModel, data: ArrangedRows, roles: Roles, steps: int, future: np.ndarray | None
 ) -> tuple[np.ndarray, Columns]:
     """Continue the last unbroken piece of each series, with the model of its last row."""
     assert data.recordings is not None
@@ -143,7 +147,7 @@ def _forecasts(
 
 
 def _covariance_forecasts(
-    saved: Saved, data: Data, roles: Roles, only_last: bool
+    saved: SavedModel, data: ArrangedRows, roles: Roles, only_last: bool
 ) -> tuple[np.ndarray, Columns]:
     forecasts = saved.estimator.predict(saved.matrix(data.frame[roles.variables]), **data.arguments)
     rows = np.arange(len(forecasts))[-1 if only_last else 0 :]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from stratgm.cli._console import Console
 from stratgm.cli._roles import Roles
-from stratgm.tables import Table, TableFile
+from stratgm.tables import TableFile, TypedTable
 
 LONG_STEP = 8  # times the usual one; a long weekend among trading days is less
 
@@ -17,26 +17,26 @@ class Recordings(NamedTuple):
 
     order: np.ndarray  # the row of the table
     series: np.ndarray  # a number for its series label, or else for its stratum
-    whole: np.ndarray  # the number of its recording
+    recording: np.ndarray  # the number of its recording
     piece: np.ndarray  # the number of its unbroken part of a recording
 
 
 def find_recordings(
-    file: TableFile, table: Table, roles: Roles, keys: pd.DataFrame | None, console: Console
+    file: TableFile, table: TypedTable, roles: Roles, keys: pd.DataFrame | None, console: Console
 ) -> Recordings:
     """``keys`` holds the labels that separate recordings, if there are any."""
     series = np.zeros(len(table.frame), np.int64)
     if keys is not None:
         series = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
     if roles.time is None:
-        order, whole = np.arange(len(series)), _numbered(np.diff(series) != 0)
+        order, recording = np.arange(len(series)), _numbered(np.diff(series) != 0)
         cut = np.diff(np.searchsorted(table.dropped_lines, table.lines)) > 0
     else:
         times = _times(table, roles.time)
-        order, whole = _in_time_order(times, series, share_clock=not roles.series)
-        _check_steps(table, roles, order, whole, times[order], console)
+        order, recording = _in_time_order(times, series, share_clock=not roles.series)
+        _check_steps(table, roles, order, recording, times[order], console)
         cut = _dropped_between(file, table, roles, order, times[order])
-    return Recordings(order, series[order], whole, _numbered((np.diff(whole) != 0) | cut))
+    return Recordings(order, series[order], recording, _numbered((np.diff(recording) != 0) | cut))
 
 
 def _numbered(is_new: np.ndarray) -> np.ndarray:
@@ -54,19 +54,21 @@ def _in_time_order(
     ticks = np.unique(times, return_inverse=True)[1]
     order = np.lexsort((ticks, series))
     ticks = ticks[order]
-    whole = _numbered((np.diff(series[order]) != 0) | (share_clock & (np.diff(ticks) > 1)))
-    by_start = np.argsort(ticks[whole.searchsorted(whole)], kind="stable")
-    return order[by_start], _numbered(np.diff(whole[by_start]) != 0)
+    recording = _numbered((np.diff(series[order]) != 0) | (share_clock & (np.diff(ticks) > 1)))
+    by_start = np.argsort(ticks[recording.searchsorted(recording)], kind="stable")
+    return order[by_start], _numbered(np.diff(recording[by_start]) != 0)
 
 
-def without_scraps(recordings: Recordings, table: Table, roles: Roles, lags: int) -> Recordings:
+def without_short_pieces(
+    recordings: Recordings, table: TypedTable, roles: Roles, lags: int
+) -> Recordings:
     """Leave out the pieces between dropped rows that are too short, and refuse other such."""
-    order, _, whole, piece = recordings
+    order, _, recording, piece = recordings
     is_short = np.bincount(piece)[piece] <= lags
-    lengths = np.bincount(whole)
+    lengths = np.bincount(recording)
     if is_short.any() and (not table.n_dropped or np.median(lengths) <= lags):
         short = np.flatnonzero(lengths <= lags)
-        line, length = table.lines[order[whole == short[0]][0]], lengths[short[0]]
+        line, length = table.lines[order[recording == short[0]][0]], lengths[short[0]]
         ways = [] if roles.time or roles.one_series else ["--time if recordings are interleaved"]
         if not roles.series and not roles.one_series and len(lengths) > 1:
             ways.append("--series or --one-series if a recording goes on across strata")
@@ -85,7 +87,7 @@ def without_scraps(recordings: Recordings, table: Table, roles: Roles, lags: int
     return Recordings(*(values[~is_short] for values in recordings))
 
 
-def _times(table: Table, column: str) -> np.ndarray:
+def _times(table: TypedTable, column: str) -> np.ndarray:
     values = table.frame[column]
     if values.dtype.kind == "M":
         return pd.DatetimeIndex(values).as_unit("us").asi8
@@ -99,14 +101,14 @@ def _times(table: Table, column: str) -> np.ndarray:
 
 
 def _check_steps(
-    table: Table,
+    table: TypedTable,
     roles: Roles,
     order: np.ndarray,
-    whole: np.ndarray,
+    recording: np.ndarray,
     times: np.ndarray,
     console: Console,
 ) -> None:
-    within = np.flatnonzero(np.diff(whole) == 0)
+    within = np.flatnonzero(np.diff(recording) == 0)
     steps, lines = np.diff(times)[within], table.lines[order]
     if len(twice := within[steps == 0]):
         moment = str(table.frame[roles.time].iloc[order[twice[0]]]).removesuffix(" 00:00:00")
@@ -125,7 +127,7 @@ def _check_steps(
 
 
 def _dropped_between(
-    file: TableFile, table: Table, roles: Roles, order: np.ndarray, times: np.ndarray
+    file: TableFile, table: TypedTable, roles: Roles, order: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """Whether a dropped row lay between each row and the next, shape (N - 1,)."""
     assert roles.time is not None

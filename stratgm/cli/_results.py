@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm.cli._saved import Saved
+from stratgm.cli._saved import SavedModel
 from stratgm.selection._tuned import Tuned
 
 
-def facts_of(saved: Saved) -> dict[str, Any]:
+def facts_of(saved: SavedModel) -> dict[str, Any]:
     """The keys are those of ``--json``, so they stay."""
     model, recipe = saved.estimator, saved.roles.recipe
     origin = saved.notes.get("data", {})
@@ -34,7 +34,7 @@ def facts_of(saved: Saved) -> dict[str, Any]:
     return facts | {"objective": model.objective_, **solver}
 
 
-def result_table(saved: Saved, threshold: float) -> pd.DataFrame:
+def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
     """The links, coefficients or means of all vertices; a forecaster's next covariance."""
     model, roles = saved.estimator, saved.roles
     if saved.kind.is_forecaster:

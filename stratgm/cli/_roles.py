@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from stratgm.cli._graph_expression import Recipe
+from stratgm.cli._graph._expression import Recipe
 
 _LISTS = ("targets", "series", "features")
 _NAMES = ("weight", "time")

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._data import Data, arrange, select
+from stratgm.cli._data import ArrangedRows, arrange, select
 from stratgm.cli._files import has_column, named_columns
-from stratgm.cli._graph_expression import Factor, Recipe
-from stratgm.cli._graph_vertices import Vertices
+from stratgm.cli._graph._expression import Factor, Recipe
+from stratgm.cli._graph._vertices import Vertices
 from stratgm.cli._models import Kind, kind_of
 from stratgm.cli._roles import Roles
 from stratgm.estimators._inputs import by_columns
@@ -22,7 +22,7 @@ from stratgm.tables import TableFile
 
 
 @dataclass
-class Saved:
+class SavedModel:
     model: Any  # as it was saved, so perhaps a Tuned
     estimator: Any  # the fitted one, without ``by``, since the commands pass the labels
     kind: Kind
@@ -32,11 +32,11 @@ class Saved:
     path: str
 
     @classmethod
-    def load(cls, path: str) -> "Saved":
+    def load(cls, path: str) -> "SavedModel":
         return cls.of(*load_with_notes(path), path)
 
     @classmethod
-    def of(cls, model: Any, notes: dict[str, Any], path: str) -> "Saved":
+    def of(cls, model: Any, notes: dict[str, Any], path: str) -> "SavedModel":
         estimator = copy.copy(getattr(model, "best_estimator_", model))
         kind = kind_of(estimator)
         if kind is None:
@@ -97,7 +97,7 @@ class Saved:
 
     def read(
         self, file: TableFile, roles: Roles, args: Namespace, console: Console, lead_in: int
-    ) -> Data:
+    ) -> ArrangedRows:
         table = select(file, roles, roles.recipe, self.estimator, args.drop_missing, console)
         labels = None if roles.recipe is None else roles.recipe.apply(table)
         data = arrange(file, table, labels, roles, self.kind, lead_in, console)

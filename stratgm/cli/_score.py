@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._files import open_input
-from stratgm.cli._saved import Saved
+from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
 from stratgm.cli._wording import library_call
 
@@ -13,7 +13,7 @@ _METRICS = {"regressor": "r2", "classifier": "accuracy"}
 
 
 def score(args: Namespace, console: Console) -> None:
-    saved = Saved.load(args.model)
+    saved = SavedModel.load(args.model)
     model, file = saved.estimator, open_input(args.file, args)
     if saved.kind.has_target and not (saved.roles.targets or args.target):
         raise UsageError(f"{args.model} does not name the column of its outcome; pass --target")

@@ -17,7 +17,7 @@ from stratgm._typing import Array
 from stratgm.distributed._choose import count_jobs
 from stratgm.estimators._base import estimator_class
 from stratgm.forecasting import _filter
-from stratgm.forecasting._history import History, as_rows, check_variation, read_history
+from stratgm.forecasting._history import ReturnHistory, as_rows, check_variation, read_history
 from stratgm.forecasting._measures import judge, log_likelihood
 from stratgm.forecasting._regimes import (
     DEFAULT_BINS,
@@ -273,7 +273,7 @@ class CovarianceForecaster(BaseEstimator):
         n_bytes = 8.0 * 12 * (self.n_splits + 1) * n_regimes * n * n
         require_memory(n_bytes, what, "Lower bins, and check that X has one column per variable.")
 
-    def _read(self, X: Any, features: Any) -> History:
+    def _read(self, X: Any, features: Any) -> ReturnHistory:
         check_is_fitted(self)
         history = read_history(X, features, self.by, self._names)
         if history.X.shape[1] != len(self.variables_):
@@ -283,7 +283,7 @@ class CovarianceForecaster(BaseEstimator):
             )
         return history
 
-    def _restarts(self, history: History, restart: bool | None) -> bool:
+    def _restarts(self, history: ReturnHistory, restart: bool | None) -> bool:
         if restart is not None:
             if not isinstance(restart, bool | np.bool_):
                 raise ValueError(f"restart must be True, False or None, not {restart!r}")
@@ -300,7 +300,9 @@ class CovarianceForecaster(BaseEstimator):
             )
         return True
 
-    def _run(self, history: History, restart: bool) -> Iterator[tuple[slice, _filter.Steps, Array]]:
+    def _run(
+        self, history: ReturnHistory, restart: bool
+    ) -> Iterator[tuple[slice, _filter.Steps, Array]]:
         """Each chunk of rows, its filter steps, and the vertex that goes with each of its roots."""
         dates, last = history.dates, self._last_date
         if not restart and dates is not None and last is not None and dates[0].value <= last:
@@ -324,7 +326,9 @@ class CovarianceForecaster(BaseEstimator):
         covariances[vertex < 0] = np.eye(len(self.variables_))  # no regime before the first row
         return _filter.colour(roots, covariances)
 
-    def _move_to(self, state: _filter.State, root: Array, vertex: int, history: History) -> None:
+    def _move_to(
+        self, state: _filter.State, root: Array, vertex: int, history: ReturnHistory
+    ) -> None:
         self._state, self._vertex = state, vertex
         self._last_date = None if history.dates is None else int(history.dates[-1].value)
         self.n_rows_seen_ += len(history.X)

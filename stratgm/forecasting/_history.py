@@ -14,7 +14,7 @@ from stratgm.estimators._rows import Rows, check_finite
 
 
 @dataclass
-class History:
+class ReturnHistory:
     table: Table
     features: Any  # as the caller gave them, with one entry per row; or None
     dates: pd.DatetimeIndex | None
@@ -24,7 +24,7 @@ class History:
         return self.table.X
 
 
-def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> History:
+def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> ReturnHistory:
     """Check X and its features. ``names`` are the columns to take, by default all but ``by``."""
     if by is not None and features is not None:
         raise ValueError("the features are given twice: use either by= or features=")
@@ -50,7 +50,7 @@ def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> His
             f"row {row} is dated {dates[row]} in X but {feature_dates[row]} in features; "
             "align them, or pass features as an array to match rows by position"
         )
-    return History(table, features, dates)
+    return ReturnHistory(table, features, dates)
 
 
 def as_rows(X: Any, features: Any) -> tuple[Any, Any]:

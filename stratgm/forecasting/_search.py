@@ -27,32 +27,34 @@ CAP = 16.0  # times the regime's usual mean square; no residual counts for more
 
 
 @dataclass
-class Moments:
+class RegimeMoments:
     counts: Array  # (K,)
     scatter: Array  # (K, n, n): the sum of r r'
 
     @classmethod
-    def of(cls, residuals: Array, vertex: Array, n_vertices: int) -> "Moments":
+    def of(cls, residuals: Array, vertex: Array, n_vertices: int) -> "RegimeMoments":
         counts = np.bincount(vertex, minlength=n_vertices).astype(float)
         return cls(counts, grouped_products(residuals, residuals, vertex, n_vertices, None))
 
-    def pooled_over_variables(self) -> "Moments":
-        return Moments(self.counts, np.einsum("kii->ki", self.scatter).mean(axis=1)[:, None, None])
+    def pooled_over_variables(self) -> "RegimeMoments":
+        return RegimeMoments(
+            self.counts, np.einsum("kii->ki", self.scatter).mean(axis=1)[:, None, None]
+        )
 
-    def divided_by(self, level: Array) -> "Moments":
-        return Moments(self.counts, self.scatter / level[:, None, None])
+    def divided_by(self, level: Array) -> "RegimeMoments":
+        return RegimeMoments(self.counts, self.scatter / level[:, None, None])
 
 
 @dataclass
-class Split:
+class ForwardSplit:
     """Earlier rows to fit to, and the rows that follow them."""
 
     graph: Graph
-    train: Moments
-    test: Moments
+    train: RegimeMoments
+    test: RegimeMoments
 
 
-def make_split(residuals: Array, features: Array, regimes: Regimes, n_train: int) -> Split:
+def make_split(residuals: Array, features: Array, regimes: Regimes, n_train: int) -> ForwardSplit:
     """Reduce the rows, of which only the first ``n_train`` decide what an outlier is."""
     vertex, n_vertices = regimes.locate(features), len(regimes.graph)
     squares = (residuals**2).mean(axis=1)
@@ -60,7 +62,9 @@ def make_split(residuals: Array, features: Array, regimes: Regimes, n_train: int
     cap = CAP * usual[vertex]
     capped = residuals * np.sqrt(cap / np.maximum(squares, cap))[:, None]
     parts = slice(n_train), slice(n_train, None)
-    return Split(regimes.graph, *(Moments.of(capped[p], vertex[p], n_vertices) for p in parts))
+    return ForwardSplit(
+        regimes.graph, *(RegimeMoments.of(capped[p], vertex[p], n_vertices) for p in parts)
+    )
 
 
 def _lower_medians(values: Array, vertex: Array, n_vertices: int) -> Array:
@@ -72,13 +76,17 @@ def _lower_medians(values: Array, vertex: Array, n_vertices: int) -> Array:
 
 
 def learn(
-    splits: list[Split], whole: Split, variables: list[Any], n_jobs: int | None, progress: Progress
+    splits: list[ForwardSplit],
+    whole: ForwardSplit,
+    variables: list[Any],
+    n_jobs: int | None,
+    progress: Progress,
 ) -> tuple[Array, StratifiedCovariance, list[dict[str, Any]], dict[str, Any]]:
     """The level of each regime, the model of the shapes, all candidates tried, and the best."""
     tried: list[dict[str, Any]] = []
     best: dict[str, Any] = {}
 
-    def fit_stage(stage: str, parts: list[Split]) -> list[StratifiedCovariance]:
+    def fit_stage(stage: str, parts: list[ForwardSplit]) -> list[StratifiedCovariance]:
         """Choose the weights on all parts but the last, and fit each part with them."""
         models = [_model(part.graph, n_jobs) for part in parts]
         names = list(whole.graph.factors)
@@ -112,12 +120,14 @@ def learn(
 
     parts = [*splits, whole]
     pooled = [
-        Split(part.graph, part.train.pooled_over_variables(), part.test.pooled_over_variables())
+        ForwardSplit(
+            part.graph, part.train.pooled_over_variables(), part.test.pooled_over_variables()
+        )
         for part in parts
     ]
     levels = [model.covariance_[:, 0, 0] for model in fit_stage("level", pooled)]
     levelled = [
-        Split(part.graph, part.train.divided_by(level), part.test.divided_by(level))
+        ForwardSplit(part.graph, part.train.divided_by(level), part.test.divided_by(level))
         for part, level in zip(parts, levels, strict=True)
     ]
     return levels[-1], fit_stage("shape", levelled)[-1], tried, best
@@ -157,7 +167,7 @@ def _model(graph: Graph, n_jobs: int | None) -> StratifiedCovariance:
 
 def _fit(
     model: StratifiedCovariance,
-    moments: Moments,
+    moments: RegimeMoments,
     strength: Any,
     prior_rows: float,
     variables: list[Any] | None = None,
@@ -172,6 +182,6 @@ def _fit(
     return model.fit_covariances(scatter / counts[:, None, None], counts, variables=variables)
 
 
-def _total_loss(model: StratifiedCovariance, moments: Moments) -> float:
+def _total_loss(model: StratifiedCovariance, moments: RegimeMoments) -> float:
     log_dets = np.linalg.slogdet(model.precision_)[1]
     return float(np.vdot(model.precision_, moments.scatter) - moments.counts @ log_dets)

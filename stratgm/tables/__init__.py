@@ -8,13 +8,13 @@ stop a run.
 from stratgm.tables._cells import ReadOptions
 from stratgm.tables._edge_list import read_edge_list
 from stratgm.tables._layout import is_value
-from stratgm.tables._read import Table, TableFile, open_table
+from stratgm.tables._read import TableFile, TypedTable, open_table
 from stratgm.tables._write import check_table_suffix, write_table
 
 __all__ = [
     "ReadOptions",
-    "Table",
     "TableFile",
+    "TypedTable",
     "check_table_suffix",
     "is_value",
     "open_table",

@@ -30,7 +30,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt):?", re.I
 
 
 @dataclass(frozen=True)
-class Table:
+class TypedTable:
     """The used columns of a file.
 
     Attributes
@@ -89,7 +89,7 @@ class TableFile:
         dates: Collection[str] = (),
         labels: Collection[str] = (),
         drop_missing: bool = False,
-    ) -> Table:
+    ) -> TypedTable:
         """Read the columns that are used.
 
         Parameters
@@ -131,7 +131,7 @@ class TableFile:
         nullable = pd.Int64Dtype | pd.UInt64Dtype | pd.BooleanDtype
         plain = {n: t.numpy_dtype for n, t in frame.dtypes.items() if isinstance(t, nullable)}
         lines, notes = cells.lines, tuple(cells.notes)
-        return Table(frame.astype(plain), lines[~dropped], lines[dropped], cells.source, notes)
+        return TypedTable(frame.astype(plain), lines[~dropped], lines[dropped], cells.source, notes)
 
     def copy_of(self, name: str) -> pd.Series:
         """Return a column to pass on, indexed by line, with a null for each empty cell.

@@ -9,8 +9,8 @@ from pandas.testing import assert_frame_equal
 from table_files import read_table
 
 from stratgm import graphs
-from stratgm.cli._graph_expression import GraphExpression, Recipe
-from stratgm.cli._graph_syntax import parse, quoted
+from stratgm.cli._graph._expression import GraphExpression, Recipe
+from stratgm.cli._graph._syntax import parse, quoted
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import numpy as np
 
 from stratgm import graphs, plot
 from stratgm.cli._console import described
-from stratgm.cli._report_views import MOST_ROWS, View, label_text
+from stratgm.cli._report._view import MOST_ROWS, View, label_text
 from stratgm.plot._canvas import label_ticks, one_axes
 
 MOST_LINKS = 120  # in one picture of a network

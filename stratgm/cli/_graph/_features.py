@@ -1,4 +1,8 @@
-"""Factors whose vertices are computed from a column: bins and calendar features."""
+"""Factors whose vertices are computed from a column: bins and calendar features.
+
+A rule keeps what it learnt from the first table, such as the edges of the bins, so that a value has
+the same vertex in every later table.
+"""
 
 import re
 from dataclasses import dataclass
@@ -7,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm.cli._graph_vertices import locate
+from stratgm.cli._graph._vertices import locate
 from stratgm.graphs import Binner, Graph
 from stratgm.graphs._binning import as_numbers, assign_bins, read_column
 from stratgm.graphs._calendar import CALENDAR
-from stratgm.tables import Table, is_value
+from stratgm.tables import TypedTable, is_value
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Bins:
     edges: list[float]
     dated: bool
 
-    def assign(self, table: Table, column: str) -> np.ndarray:
+    def assign(self, table: TypedTable, column: str) -> np.ndarray:
         """Return the bin of each row, shape (N,)."""
         values = _measurements(table, column)
         if (values.dtype.kind == "M") != self.dated:
@@ -44,7 +48,7 @@ class Calendar:
     feature: str
     zone: str | None
 
-    def assign(self, table: Table, column: str) -> np.ndarray:
+    def assign(self, table: TypedTable, column: str) -> np.ndarray:
         """Return the feature of each row, shape (N,)."""
         dates = _dates(table, column)
         if (dates.tz is None) != (self.zone is None):
@@ -67,7 +71,9 @@ class Calendar:
         return cls(data["feature"], data["zone"])
 
 
-def fit_bins(table: Table, column: str, bins: int | list[str], strategy: str) -> tuple[Graph, Bins]:
+def fit_bins(
+    table: TypedTable, column: str, bins: int | list[str], strategy: str
+) -> tuple[Graph, Bins]:
     """Return the path of a column's bins, and the rule that assigns rows to them."""
     values = _measurements(table, column)
     dated = values.dtype.kind == "M"
@@ -84,7 +90,7 @@ def fit_bins(table: Table, column: str, bins: int | list[str], strategy: str) ->
     return binner.graph_.factors[column], Bins(edges.tolist(), dated)
 
 
-def fit_calendar(table: Table, column: str, feature: str) -> tuple[Graph, Calendar]:
+def fit_calendar(table: TypedTable, column: str, feature: str) -> tuple[Graph, Calendar]:
     """Return the cycle of a calendar feature, and the rule that assigns rows to it."""
     dates = _dates(table, column)
     if feature in ("minute", "hour", "hour_of_week") and (dates == dates.normalize()).all():
@@ -92,14 +98,14 @@ def fit_calendar(table: Table, column: str, feature: str) -> tuple[Graph, Calend
     return CALENDAR[feature].graph(), Calendar(feature, None if dates.tz is None else str(dates.tz))
 
 
-def _dates(table: Table, column: str) -> pd.DatetimeIndex:
+def _dates(table: TypedTable, column: str) -> pd.DatetimeIndex:
     values = table.frame[column]
     if values.dtype.kind != "M":
         raise ValueError(f"{locate(table, column, values.iloc[0])} is not a date")
     return pd.DatetimeIndex(values)
 
 
-def _measurements(table: Table, column: str) -> pd.Series:
+def _measurements(table: TypedTable, column: str) -> pd.Series:
     values = table.frame[column]
     if values.dtype.kind == "O":
         word = next((text for text in values.unique() if not is_value(text)), values.iloc[0])

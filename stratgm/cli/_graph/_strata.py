@@ -1,4 +1,8 @@
-"""From ``--by`` and ``--graph`` to a fitted graph expression."""
+"""From ``--by`` and ``--graph`` to a fitted graph expression.
+
+Every form of the flags becomes an expression, so that there is one way to build and save a graph. A
+column of measurements or identifiers in ``--by`` is refused before its complete graph is built.
+"""
 
 import math
 import os
@@ -7,12 +11,12 @@ from typing import Any
 
 from stratgm._memory import total_memory
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._graph_expression import FittedGraph, GraphExpression
-from stratgm.cli._graph_syntax import parse, quoted
-from stratgm.cli._graph_vertices import MAX_COMPLETE
+from stratgm.cli._graph._expression import FittedGraph, GraphExpression
+from stratgm.cli._graph._syntax import parse, quoted
+from stratgm.cli._graph._vertices import MAX_COMPLETE
 from stratgm.graphs._calendar import CALENDAR
 from stratgm.graphs._files import READY_MADE
-from stratgm.tables import Table
+from stratgm.tables import TypedTable
 
 _NAMES = ("path", "cycle", "complete", *READY_MADE, *CALENDAR)
 _FILE = re.compile(r"[^()]*\.(csv|tsv|txt|xlsx|parquet|gz|edges|edgelist)", re.IGNORECASE)
@@ -58,7 +62,9 @@ class Strata:
             factors += [f"complete({quoted(column)})" for column in self.joined]
         self.expression = GraphExpression(" * ".join(factors))
 
-    def fit(self, table: Table, estimator: Any, n_variables: int, console: Console) -> FittedGraph:
+    def fit(
+        self, table: TypedTable, estimator: Any, n_variables: int, console: Console
+    ) -> FittedGraph:
         """``estimator`` says how much memory a graph would take."""
         for column in self.joined:
             self._check_labels(table, column, estimator, n_variables, console)
@@ -73,7 +79,7 @@ class Strata:
         return fitted
 
     def _check_labels(
-        self, table: Table, column: str, estimator: Any, n_variables: int, console: Console
+        self, table: TypedTable, column: str, estimator: Any, n_variables: int, console: Console
     ) -> None:
         values, word = table.frame[column], quoted(column)
         count, kind = values.nunique(), values.dtype.kind

@@ -22,20 +22,20 @@ import numpy as np
 import pandas as pd
 
 from stratgm import graphs
-from stratgm.cli._graph_features import Bins, Calendar, fit_bins, fit_calendar
-from stratgm.cli._graph_names import aliases_of
-from stratgm.cli._graph_syntax import Term, parse, pointed_error, quoted
-from stratgm.cli._graph_vertices import (
+from stratgm.cli._graph._features import Bins, Calendar, fit_bins, fit_calendar
+from stratgm.cli._graph._syntax import Term, parse, pointed_error, quoted
+from stratgm.cli._graph._vertices import (
     MAX_COMPLETE,
     MAX_VERTICES,
     Vertices,
+    aliases_of,
     listed_vertices,
     ordered_vertices,
     seen_vertices,
 )
 from stratgm.graphs._calendar import CALENDAR
 from stratgm.graphs._files import READY_MADE
-from stratgm.tables import Table
+from stratgm.tables import TypedTable
 
 Rule = Vertices | Bins | Calendar
 
@@ -87,7 +87,7 @@ class Recipe:
         """The columns to select as labels."""
         return [column for column in self.columns if column not in self.dates]
 
-    def apply(self, table: Table) -> pd.DataFrame:
+    def apply(self, table: TypedTable) -> pd.DataFrame:
         """Return the strata: a row for each row of the table, and a column for each factor."""
         return pd.DataFrame({f.name: f.rule.assign(table, f.column) for f in self.factors})
 
@@ -146,7 +146,7 @@ class GraphExpression:
         self.dates = [column for column in self.columns if column in dated]
         self.labels = [column for column in self.columns if column not in dated]
 
-    def fit(self, table: Table) -> FittedGraph:
+    def fit(self, table: TypedTable) -> FittedGraph:
         """Return the graph, the table's strata and the recipe for later tables."""
         parts, factors, strata = {}, [], {}
         notes: list[str] = []
@@ -205,7 +205,7 @@ def _function(term: Term) -> str:
     return "complete" if term.function is None else term.function.text.lower()
 
 
-def _fit_term(term: Term, table: Table, notes: list[str]) -> tuple[graphs.Graph, Rule]:
+def _fit_term(term: Term, table: TypedTable, notes: list[str]) -> tuple[graphs.Graph, Rule]:
     function, column, argument = _function(term), term.column.text, term.argument
     if function in CALENDAR:
         return fit_calendar(table, column, function)
@@ -236,7 +236,7 @@ def _fit_term(term: Term, table: Table, notes: list[str]) -> tuple[graphs.Graph,
 
 
 def _fit_ready_made(
-    name: str, table: Table, column: str, notes: list[str]
+    name: str, table: TypedTable, column: str, notes: list[str]
 ) -> tuple[graphs.Graph, Vertices]:
     """Without the components that have no rows, such as Hawaii: they have nothing to borrow."""
     graph = graphs.load(name)
@@ -254,7 +254,7 @@ def _fit_ready_made(
 
 
 def _fit_shape(
-    shape: str, table: Table, column: str, argument: Any, notes: list[str]
+    shape: str, table: TypedTable, column: str, argument: Any, notes: list[str]
 ) -> tuple[graphs.Graph, Vertices]:
     if isinstance(argument, range | list):
         vertices = listed_vertices(table, column, argument)

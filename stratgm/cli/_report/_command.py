@@ -13,12 +13,12 @@ from stratgm import plot
 from stratgm._atomic import atomic_path
 from stratgm.cli._console import Console, UsageError, described, shown
 from stratgm.cli._files import check_outputs
-from stratgm.cli._graph_features import Bins
-from stratgm.cli._page import Page
-from stratgm.cli._report_models import add_results
-from stratgm.cli._report_views import View, label_text
+from stratgm.cli._graph._features import Bins
+from stratgm.cli._report._page import Page
+from stratgm.cli._report._sections import add_results
+from stratgm.cli._report._view import View, label_text
 from stratgm.cli._results import facts_of, result_table
-from stratgm.cli._saved import Saved
+from stratgm.cli._saved import SavedModel
 from stratgm.cli._wording import library_call
 from stratgm.selection._tuned import Tuned
 from stratgm.tables import write_table
@@ -34,7 +34,7 @@ def report(args: Namespace, console: Console) -> None:
     check_outputs([args.model], {"-o": args.output, "--table": args.table}, ["--table"])
     if args.output is not None and Path(args.output).suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"-o {args.output}: the page's name must end in .html")
-    saved = Saved.load(args.model)
+    saved = SavedModel.load(args.model)
     if args.output is not None:
         html = _render(saved, args, console)
         with atomic_path(args.output) as temporary:
@@ -44,7 +44,7 @@ def report(args: Namespace, console: Console) -> None:
     console.result({"model": saved.kind.name, "output": args.output, "table": args.table})
 
 
-def _render(saved: Saved, args: Namespace, console: Console) -> str:
+def _render(saved: SavedModel, args: Namespace, console: Console) -> str:
     try:
         import matplotlib
     except ImportError:
@@ -71,7 +71,7 @@ def _render(saved: Saved, args: Namespace, console: Console) -> str:
     return page.html(f"Written by stratgm {version('stratgm')} from {Path(args.model).name}.")
 
 
-def _chosen_vertices(saved: Saved, asked: list[str] | None) -> list[int]:
+def _chosen_vertices(saved: SavedModel, asked: list[str] | None) -> list[int]:
     """Those asked for, or all of a small graph, or some that are spread over the samples."""
     graph = saved.estimator.graph_
     if asked:

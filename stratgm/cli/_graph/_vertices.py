@@ -1,4 +1,8 @@
-"""Factors whose vertices are the values of a column: which there are, and in what order."""
+"""Factors whose vertices are the values of a column: which there are, and in what order.
+
+A file may spell a label otherwise than the graph does, as with a state's name for its code, so
+matching also knows aliases.
+"""
 
 import datetime
 import re
@@ -10,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 from stratgm import graphs
-from stratgm.cli._graph_names import aliases_of, fold
-from stratgm.cli._graph_syntax import quoted
-from stratgm.tables import Table, is_value
+from stratgm.cli._graph._syntax import quoted
+from stratgm.tables import TypedTable, is_value
 
 MAX_VERTICES = 10_000_000
 # A complete graph on more has over two million edges.
@@ -21,6 +24,18 @@ MAX_COMPLETE = 2_000
 _MAX_LEVELS = 50
 # A range that is this long, and this many times the number of its values, has a stray end.
 _LONG_RANGE, _SPARSE_RANGE = 1_000, 20
+# Other spellings of the vertices of the ready-made graphs.
+_STATES = """
+AL Alabama, AK Alaska, AZ Arizona, AR Arkansas, CA California, CO Colorado, CT Connecticut,
+DE Delaware, DC District of Columbia, DC Washington DC, DC D.C., FL Florida, GA Georgia, HI Hawaii,
+ID Idaho, IL Illinois, IN Indiana, IA Iowa, KS Kansas, KY Kentucky, LA Louisiana, ME Maine,
+MD Maryland, MA Massachusetts, MI Michigan, MN Minnesota, MS Mississippi, MO Missouri, MT Montana,
+NE Nebraska, NV Nevada, NH New Hampshire, NJ New Jersey, NM New Mexico, NY New York,
+NC North Carolina, ND North Dakota, OH Ohio, OK Oklahoma, OR Oregon, PA Pennsylvania,
+RI Rhode Island, SC South Carolina, SD South Dakota, TN Tennessee, TX Texas, UT Utah, VT Vermont,
+VA Virginia, WA Washington, WV West Virginia, WI Wisconsin, WY Wyoming
+"""
+_OLD_ELECTRODES = {"t3": "T7", "t4": "T8", "t5": "P7", "t6": "P8"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +45,7 @@ class Vertices:
     labels: Sequence[Any]
     aliases: dict[str, int] = field(default_factory=dict)
 
-    def assign(self, table: Table, column: str) -> np.ndarray:
+    def assign(self, table: TypedTable, column: str) -> np.ndarray:
         """Return the label of each row, shape (N,)."""
         codes, values = _distinct(table, column)
         positions = self._positions(values)
@@ -74,14 +89,14 @@ class Vertices:
         return cls(list(data["labels"]), dict(data["aliases"]))
 
 
-def locate(table: Table, column: str, value: Any) -> str:
+def locate(table: TypedTable, column: str, value: Any) -> str:
     """Return the start of a message about the first row that holds a value."""
     codes, values = _distinct(table, column)
     line = table.lines[np.argmax(codes == values.index(value))]
     return f"{table.source}, line {line}, column {column!r}: {_preview([value])}"
 
 
-def listed_vertices(table: Table, column: str, items: range | list[str]) -> Vertices:
+def listed_vertices(table: TypedTable, column: str, items: range | list[str]) -> Vertices:
     """Return the vertices that the expression spells out, with the column's type."""
     if isinstance(items, range):
         return Vertices(items)
@@ -96,7 +111,7 @@ def listed_vertices(table: Table, column: str, items: range | list[str]) -> Vert
     return Vertices(labels)
 
 
-def seen_vertices(table: Table, column: str) -> Vertices:
+def seen_vertices(table: TypedTable, column: str) -> Vertices:
     """Return the values that occur, sorted, for a graph in which their order has no meaning."""
     values = sorted(_distinct(table, column)[1])
     _refuse_continuous(table, column, values)
@@ -109,7 +124,7 @@ def seen_vertices(table: Table, column: str) -> Vertices:
     return Vertices(values)
 
 
-def ordered_vertices(table: Table, column: str, shape: str) -> Vertices:
+def ordered_vertices(table: TypedTable, column: str, shape: str) -> Vertices:
     """Return the vertices of a path or cycle, with those between the values that occur."""
     values = sorted(_distinct(table, column)[1])
     _refuse_continuous(table, column, values)
@@ -136,7 +151,7 @@ def ordered_vertices(table: Table, column: str, shape: str) -> Vertices:
     return Vertices(values)
 
 
-def _ordered_text(table: Table, column: str, shape: str, values: list[str]) -> Vertices:
+def _ordered_text(table: TypedTable, column: str, shape: str, values: list[str]) -> Vertices:
     words = [value for value in values if not is_value(value)]
     if 0 < 2 * len(words) < len(values):
         raise ValueError(
@@ -163,7 +178,7 @@ def _ordered_text(table: Table, column: str, shape: str, values: list[str]) -> V
     )
 
 
-def _refuse_continuous(table: Table, column: str, values: list[Any]) -> None:
+def _refuse_continuous(table: TypedTable, column: str, values: list[Any]) -> None:
     if not isinstance(values[0], float):
         return
     fractions = [value for value in values if not value.is_integer()]
@@ -175,7 +190,9 @@ def _refuse_continuous(table: Table, column: str, values: list[Any]) -> None:
         )
 
 
-def _refuse_sparse(table: Table, column: str, values: list[Any], size: int, remedy: str) -> None:
+def _refuse_sparse(
+    table: TypedTable, column: str, values: list[Any], size: int, remedy: str
+) -> None:
     if size > max(_LONG_RANGE, _SPARSE_RANGE * len(values)):
         middle = values[len(values) // 2]
         stray = max(values[0], values[-1], key=lambda value: abs(value - middle))
@@ -186,7 +203,7 @@ def _refuse_sparse(table: Table, column: str, values: list[Any], size: int, reme
         )
 
 
-def _distinct(table: Table, column: str) -> tuple[np.ndarray, list[Any]]:
+def _distinct(table: TypedTable, column: str) -> tuple[np.ndarray, list[Any]]:
     """Return each row's position among the column's distinct values, and those values."""
     codes, values = pd.factorize(table.frame[column])
     if isinstance(values, pd.DatetimeIndex):
@@ -216,3 +233,26 @@ def _preview(values: Sequence[Any]) -> str:
     if len(values) > 5:
         shown[-2:] = ["...", repr(values[-1]) if isinstance(values[-1], str) else str(values[-1])]
     return ", ".join(shown)
+
+
+def fold(text: str) -> str:
+    """Return the form in which an alias is looked up."""
+    return text.casefold().rstrip(".")
+
+
+def aliases_of(name: str, vertices: Sequence[Any]) -> dict[str, int]:
+    """Return the position in a ready-made graph of each folded spelling of a vertex."""
+    spellings = {fold(str(vertex)): vertex for vertex in vertices}
+    if name in ("weekdays", "months"):
+        for vertex in vertices:
+            spellings.update({fold(vertex[:end]): vertex for end in range(3, len(vertex))})
+    if name == "months":
+        spellings.update({str(number): month for number, month in enumerate(vertices, 1)})
+    if name == "us_states":
+        for entry in _STATES.split(","):
+            code, state = entry.strip().split(" ", 1)
+            spellings[fold(state)] = code
+    if name == "eeg_10_20":
+        spellings.update(_OLD_ELECTRODES)
+    positions = {vertex: position for position, vertex in enumerate(vertices)}
+    return {spelling: positions[vertex] for spelling, vertex in spellings.items()}

@@ -1,4 +1,8 @@
-"""Showing numbers that belong to vertices, whether there is one vertex or thousands."""
+"""Showing numbers that belong to vertices, whether there is one vertex or thousands.
+
+A few vertices are shown in detail, and the rest as a picture over the graph or as a range. The size
+of a page then hardly depends on that of the graph.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stratgm import graphs, plot
-from stratgm.cli._page import Page
-from stratgm.cli._saved import Saved
+from stratgm.cli._report._page import Page
+from stratgm.cli._saved import SavedModel
 from stratgm.plot._canvas import one_axes, text
 
 MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
@@ -19,7 +23,7 @@ def label_text(label: Any) -> str:
 
 @dataclass
 class View:
-    saved: Saved
+    saved: SavedModel
     page: Page
     chosen: list[int]  # the vertices that are shown in detail
     threshold: float

@@ -54,7 +54,7 @@ def quoted(word: str) -> str:
 
 def parse(text: str) -> list[Term]:
     """Return the terms of an expression."""
-    parser = _Parser(text)
+    parser = _ExpressionParser(text)
     terms = [parser.term()]
     while parser.accept("*"):
         terms.append(parser.term())
@@ -80,7 +80,7 @@ def _tokenize(text: str) -> list[Token]:
     return [*tokens, Token("end", "", len(text))]
 
 
-class _Parser:
+class _ExpressionParser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.remaining = _tokenize(text)[::-1]
