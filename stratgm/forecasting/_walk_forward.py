@@ -1,4 +1,8 @@
-"""Judging covariance forecasts on rows that came after everything they were learnt from."""
+"""Judging covariance forecasts on rows that came after everything they were learnt from.
+
+Every method yields its forecasts in chunks, which are judged and dropped at once, because T
+matrices of n by n for each method could fill the memory.
+"""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -12,6 +16,7 @@ from stratgm._checks import positive, whole_number
 from stratgm._progress import Progress
 from stratgm.estimators._inputs import as_frame
 from stratgm.forecasting import _baselines
+from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._history import read_history
 from stratgm.forecasting._measures import judge, log_likelihood
@@ -91,7 +96,7 @@ def walk_forward(
     rows = history.X
     first = _first_row(start, history.dates, len(rows))
     step = len(rows) if refit_every is None else whole_number("refit_every", refit_every)
-    if first < (needed := forecaster._least_rows()):
+    if first < (needed := ForecasterInternals(forecaster).least_rows):
         raise ValueError(
             f"start={start!r} leaves {first} rows to fit to, and the forecaster needs {needed}; "
             "start later, or lower its warmup"
@@ -100,7 +105,9 @@ def walk_forward(
     fitted = clone(forecaster).fit(_take(X, slice(first)), features=_take(features, slice(first)))
     methods = {
         "forecaster": _refitted(fitted, X, features, range(first, len(rows), step)),
-        "iterated EWMA": _baselines.iterated_ewma(rows, first, fitted._first_state),
+        "iterated EWMA": _baselines.iterated_ewma(
+            rows, first, ForecasterInternals(fitted).first_state
+        ),
         "EWMA": _baselines.ewma(rows, first, halflife),
         "Ledoit-Wolf": _baselines.trailing(rows, first, window, _baselines.shrunk),
         "sample": _baselines.trailing(rows, first, window, _baselines.sample),
@@ -132,9 +139,8 @@ def _refitted(
             if number:
                 fitted.fit(_take(X, slice(cut)), features=_take(features, slice(cut)))
             period = slice(cut, cut + cuts.step)
-            history = fitted._read(_take(X, period), _take(features, period))
-            for rows, steps, vertex in fitted._run(history, restart=False):
-                forecasts = fitted._forecasts(steps.roots[:-1], vertex[:-1])
+            following = _take(X, period), _take(features, period)
+            for rows, forecasts in ForecasterInternals(fitted).forecasts_of(*following):
                 yield slice(cut + rows.start, cut + rows.stop), forecasts
             progress.update((number + 1) / len(cuts), f"fit {number + 1} of {len(cuts)}")
 
@@ -149,7 +155,7 @@ def _take(table: Any, rows: slice) -> Any:
 
 def _first_row(start: Any, dates: pd.DatetimeIndex | None, n_rows: int) -> int:
     if isinstance(start, Integral):
-        first = int(start) + n_rows * (int(start) < 0)
+        first = int(start) + (n_rows if int(start) < 0 else 0)
     elif isinstance(start, Real):
         first = round(float(start) * n_rows) if 0 < float(start) < 1 else 0
     elif dates is None:

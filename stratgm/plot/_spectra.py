@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.estimators._contract import Internals
 from stratgm.estimators._masks import positions
 from stratgm.plot._canvas import BLUE, ORANGE, best_of, grid_of_axes, require, text
 
@@ -34,7 +35,7 @@ def coherence(
     """
     model = best_of(model)
     require(model, "partial_coherence", "spectrum")
-    k, names = model._vertex_index(label), model.variables_
+    k, names = Internals(model).vertex_index(label), model.variables_
     if variables is None and len(names) > MOST_VARIABLES:
         raise ValueError(f"the model has {len(names)} variables; pick some in variables")
     chosen = positions(names if variables is None else variables, names, "variables")

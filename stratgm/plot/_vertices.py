@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._vertex import Vertex
 from stratgm.graphs import Graph, as_graph
 from stratgm.plot._canvas import BLUE, best_of, label_ticks, one_axes, text
 
@@ -43,7 +42,7 @@ def vertex_values(
     if callable(values):
         if not hasattr(model, "counts_"):
             raise ValueError("values is a function of a vertex, which needs a fitted estimator")
-        values = [values(Vertex(model, k)) for k in range(len(graph))]
+        values = [values(model.at(label)) for label in graph.labels]
     values = np.asarray(values, dtype=float)
     if values.shape != (len(graph),):
         raise ValueError(
