@@ -74,6 +74,10 @@ def one_line(text: str) -> str:
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], joined)
 
 
+def plural(noun: str, count: int) -> str:
+    return noun if count == 1 else f"{noun}s"
+
+
 def described(facts: Mapping[str, Any]) -> dict[str, str]:
     """The facts that have a value, as people read them."""
     return {

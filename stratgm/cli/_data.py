@@ -1,4 +1,9 @@
-"""From a file and the roles of its columns to what an estimator takes."""
+"""From a file and the roles of its columns to what an estimator takes.
+
+`select` reads the columns, and `arrange` puts the rows in the estimator's order. Each row keeps its
+line of the file, so that a message or a prediction can point to it. All commands share both steps,
+so a model reads a new table as it read the first.
+"""
 
 import re
 from dataclasses import dataclass
@@ -6,8 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from stratgm.cli._console import Console
+from stratgm.cli._console import Console, plural
 from stratgm.cli._graph._expression import GraphExpression, Recipe
 from stratgm.cli._models import Kind
 from stratgm.cli._recordings import Recordings, find_recordings, without_short_pieces
@@ -37,17 +43,16 @@ def select(
     file: TableFile,
     roles: Roles,
     labelling: GraphExpression | Recipe | None,
-    estimator: Any,
+    kind: Kind,
+    estimator: BaseEstimator,
     drop_missing: bool,
     console: Console,
 ) -> TypedTable:
     """Read the columns that have a role."""
     labels = [*roles.series, *(labelling.labels if labelling else ())]
     numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
-    has_classes = getattr(estimator, "_has_classes", bool)()
-    (labels if has_classes else numeric).extend(roles.targets)
-    is_outcome = getattr(estimator, "family", None) == "categorical"
-    (labels if is_outcome else numeric).extend(roles.variables)
+    (labels if kind.has_classes else numeric).extend(roles.targets)
+    (labels if kind.has_label_variables(estimator) else numeric).extend(roles.variables)
     table = file.select(
         [roles.time] if roles.time else [],
         numeric=numeric,
@@ -57,11 +62,13 @@ def select(
     )
     console.note(*table.notes)
     if table.n_dropped:
-        first = ", ".join(map(str, table.dropped_lines[:5])) + ", ..." * (table.n_dropped > 5)
+        first = ", ".join(map(str, table.dropped_lines[:5]))
+        if table.n_dropped > 5:
+            first += ", ..."
         console.note(
             f"{table.source}: dropped {table.n_dropped:,} of "
             f"{table.n_dropped + len(table.frame):,} rows for a missing value "
-            f"(line{'s' * (table.n_dropped > 1)} {first})"
+            f"({plural('line', table.n_dropped)} {first})"
         )
     return table
 
@@ -70,8 +77,11 @@ def with_way_out(error: ValueError, variables: list[str], kind: Kind) -> ValueEr
     """The reader's advice to leave a column out, with the flags that do it in a fit."""
     text, flags = str(error), "with --exclude"
     if "is not a number" in text:
-        is_timed = kind.is_series or kind.is_forecaster
-        others = ["--by", *["--series"] * kind.is_series, *["--time"] * is_timed]
+        others = ["--by"]
+        if kind.is_series:
+            others.append("--series")
+        if kind.is_timed:
+            others.append("--time")
         flags += f" (or give it to {' or '.join(others)})"
     if any(f"column {name!r}" in text for name in variables):
         text = re.sub(r"([Ll]eave (the column|that column|it) out)", rf"\1 {flags}", text)
@@ -95,7 +105,7 @@ def arrange(
         recordings = without_short_pieces(recordings, table, roles, lead_in)
         if stranded := len(order) - len(recordings.order):
             console.note(
-                f"{table.source}: dropped {stranded:,} more row{'s' * (stranded > 1)}, in "
+                f"{table.source}: dropped {stranded:,} more {plural('row', stranded)}, in "
                 "stretches between missing values that are too short for the lags"
             )
         order = recordings.order

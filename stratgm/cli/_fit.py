@@ -1,4 +1,8 @@
-"""``stratgm fit``."""
+"""``stratgm fit``: from a table and flags to a saved model.
+
+Flags, outputs and options are checked before the table is read, so that a slip costs no time. The
+model is saved with the roles of its columns, by which the other commands read a new table.
+"""
 
 import os
 from argparse import Namespace
@@ -6,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from stratgm.cli._console import Console, UsageError
+from stratgm import CovarianceForecaster, StratifiedCovariance
+from stratgm.cli._console import Console, UsageError, plural
 from stratgm.cli._data import ArrangedRows, arrange, select, with_way_out
 from stratgm.cli._files import check_outputs, named_columns, open_input, open_second_input
 from stratgm.cli._graph._strata import Strata, edge_files
@@ -19,7 +25,8 @@ from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import check_factors, keyword_value, most_lags, searched, tuned
 from stratgm.cli._wording import library_call
 from stratgm.distributed import RayBackend
-from stratgm.estimators._covariance import StratifiedCovariance
+from stratgm.estimators._contract import Internals
+from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.penalties import Eigen
 from stratgm.storage._model_file import save_with_notes
 from stratgm.tables import TableFile, TypedTable, write_table
@@ -43,12 +50,12 @@ def fit(args: Namespace, console: Console) -> None:
     roles = _roles(args, file, list(map(file.resolve, expression.columns if expression else ())))
     _name_variables(estimator, args, file)
     try:
-        table = select(file, roles, expression, estimator, args.drop_missing, console)
+        table = select(file, roles, expression, kind, estimator, args.drop_missing, console)
     except ValueError as error:
         raise with_way_out(error, [] if args.columns else roles.variables, kind) from None
     labels = None
     if strata is not None:
-        sized = StratifiedCovariance() if kind.is_forecaster else estimator
+        sized = Internals(StratifiedCovariance() if kind.is_forecaster else estimator)
         estimator.graph, labels, roles.recipe, _ = strata.fit(
             table, sized, len(roles.variables), console
         )
@@ -57,7 +64,7 @@ def fit(args: Namespace, console: Console) -> None:
     if isinstance(flags.get("strength"), dict):
         estimator.strength = _strength(args.strength, expression.names if expression else [])
 
-    lead_in = most_lags(estimator, params)
+    lead_in = most_lags(kind, estimator, params)
     data = arrange(file, table, labels, roles, kind, lead_in, console)
     model, arguments = estimator, data.arguments
     if params is not None:
@@ -68,8 +75,8 @@ def fit(args: Namespace, console: Console) -> None:
         console.note("nothing will be saved; -o writes the model, and --table its results")
     n_vertices = 0 if estimator.graph is None else len(estimator.graph)
     console.progress(
-        f"fitting {kind.name} to {len(data.frame):,} rows of {len(roles.variables):,} variable"
-        + "s" * (len(roles.variables) > 1)
+        f"fitting {kind.name} to {len(data.frame):,} rows of {len(roles.variables):,} "
+        + plural("variable", len(roles.variables))
         + (f" at {n_vertices:,} vertices" if n_vertices > 1 else "")
     )
     # With two tables, a row that the library names could be in either.
@@ -94,13 +101,13 @@ def _check_files(args: Namespace) -> None:
     check_outputs(inputs, others | tables, tables)
 
 
-def _estimator(args: Namespace, console: Console) -> Any:
+def _estimator(args: Namespace, console: Console) -> BaseEstimator:
     """With every option that does not depend on the table, checked before that is read."""
     kind, flags = args.kind, vars(args)
     given = [option.keyword for option in kind.options if flags[option.keyword] is not None]
     options = {keyword: keyword_value(keyword, flags[keyword]) for keyword in given}
     if flags.get("eigenvectors") is not None:
-        if args.coupling not in (None, "laplacian"):
+        if flags.get("coupling") not in (None, "laplacian"):
             raise UsageError(f"--eigenvectors is for the laplacian coupling, not {args.coupling}")
         options["coupling"] = Eigen(args.eigenvectors)
     if "paths" in options and ("~" not in args.paths or os.path.isfile(args.paths)):
@@ -112,9 +119,12 @@ def _estimator(args: Namespace, console: Console) -> Any:
             options["backend"] = RayBackend(args.ray_address, n_workers=args.ray_workers)
         elif flags.get("backend"):
             options["backend"] = args.backend
-        estimator = kind.estimator(verbose=console.verbose, **options)
+        estimator = kind.estimator_class(verbose=console.verbose, **options)
         try:
-            estimator._checked_options() if kind.is_forecaster else estimator._check_options()
+            if isinstance(estimator, CovarianceForecaster):
+                ForecasterInternals(estimator).check_options()
+            else:
+                Internals(estimator).check_options()
         except ValueError as error:
             raise UsageError(console.reword(str(error))) from None
     return estimator
@@ -134,7 +144,7 @@ def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
         raise UsageError("pass either --series or --one-series")
     if roles.features and strata:
         raise UsageError("regimes come either from --features, or from --by and --graph")
-    if len(roles.targets) > 1 and args.kind.name == "classifier":
+    if len(roles.targets) > 1 and args.kind.has_classes:
         raise UsageError("a classifier has one --target")
     for name in (name for name in roles.targets if name in (*named("columns"), *strata)):
         raise UsageError(f"{name!r} is the target, so it cannot be a variable or a stratum too")
@@ -144,12 +154,12 @@ def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
     kept = [name for name in candidates if name not in excluded]
     roles.variables = list(dict.fromkeys([*kept, *named("exog")]))
     if not roles.variables:
-        advice = "; 'stratgm fit distribution' needs no features" * args.kind.has_target
+        advice = "; 'stratgm fit distribution' needs no features" if args.kind.has_target else ""
         raise ValueError(f"{args.file} has no columns left to be the variables{advice}")
     return roles
 
 
-def _name_variables(estimator: Any, args: Namespace, file: TableFile) -> None:
+def _name_variables(estimator: BaseEstimator, args: Namespace, file: TableFile) -> None:
     """Set the options that name variables, in the file's spelling."""
     if vars(args).get("exog"):
         estimator.exog = named_columns(file, args.exog)
@@ -182,27 +192,29 @@ def _warn_of_counters(table: TypedTable, roles: Roles, kind: Kind, console: Cons
             continue
         steps = np.diff(values)
         if (steps > 0).all() or (steps == 1).mean() > 0.9:
-            flag = "--time or " * (kind.is_series or kind.is_forecaster) + "--exclude"
+            flag = "--time or --exclude" if kind.is_timed else "--exclude"
             console.warn(f"{name!r} is a variable, but seems to count the rows; pass it to {flag}")
 
 
 def _validation(
-    args: Namespace, roles: Roles, estimator: Any, lead_in: int, console: Console
+    args: Namespace, roles: Roles, estimator: BaseEstimator, lead_in: int, console: Console
 ) -> dict[str, Any]:
     file = open_second_input(args.validation, args, console)
-    table = select(file, roles, roles.recipe, estimator, args.drop_missing, console)
+    table = select(file, roles, roles.recipe, args.kind, estimator, args.drop_missing, console)
     labels = None if roles.recipe is None else roles.recipe.apply(table)
     data = arrange(file, table, labels, roles, args.kind, lead_in, console)
     held_out = {"X": data.frame[roles.variables]} | data.arguments
     return {f"{name}_val": value for name, value in held_out.items()}
 
 
-def _write(args: Namespace, model: Any, roles: Roles, data: ArrangedRows, console: Console) -> None:
+def _write(
+    args: Namespace, model: BaseEstimator, roles: Roles, data: ArrangedRows, console: Console
+) -> None:
     counts = data.counts()
     origin = counts | {"file": Path(args.file).name}
     saved = SavedModel.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
     if args.output is not None:
-        _prepare_for_python(model, roles)
+        _prepare_for_python(model, args.kind, roles)
         save_with_notes(model, args.output, saved.notes)
     threshold = vars(args).get("threshold", 0.0)
     if args.table is not None:
@@ -212,7 +224,7 @@ def _write(args: Namespace, model: Any, roles: Roles, data: ArrangedRows, consol
     console.result(facts_of(saved) | counts | {"output": args.output, "table": args.table})
 
 
-def _prepare_for_python(model: Any, roles: Roles) -> None:
+def _prepare_for_python(model: BaseEstimator, kind: Kind, roles: Roles) -> None:
     """Let the loaded model find its columns in a data frame, as one fitted to a frame does."""
     best = getattr(model, "best_estimator_", model)
     for part in (model, best, getattr(model, "estimator", model)):
@@ -222,8 +234,8 @@ def _prepare_for_python(model: Any, roles: Roles) -> None:
         best.by = [factor.column for factor in factors] if len(factors) > 1 else factors[0].column
     elif roles.features:
         best.by = roles.features
-    if hasattr(best, "_schema"):
+    if not kind.is_forecaster:
         named = {"sample_weight": roles.weight, "time": roles.time}
         for key, names in (("y", roles.targets), ("series", roles.series)):
             named[key] = names[0] if len(names) == 1 else None
-        best._schema.named_columns = {key: name for key, name in named.items() if name}
+        Internals(best).schema.named_columns = {key: name for key, name in named.items() if name}

@@ -2,7 +2,6 @@
 
 import argparse
 import difflib
-import inspect
 import textwrap
 from importlib.metadata import version
 from typing import Any, NoReturn
@@ -22,15 +21,6 @@ graphs (factors joined by *; quote the whole for the shell):
   path(age)  cycle(month, 1..12)  complete(sex)  path(size, [S, M, L])
   bins(vix, 10)  bins(age, [0, 18, 65, 100])  star(arm, control)
   weekday(date)  month(date)  hour(time)  us_states(state)  edges(site, FILE)"""
-_PREDICTIONS = """\
-Write a table with the line of each row of FILE, its vertex, and:
-  regressor, classifier  the prediction, and each class's probability
-  covariance, sem        the log-likelihood, and the conditional mean and standard
-                         deviation of the variables that FILE lacks or --target names
-  granger, ar            the prediction from the rows before; with --steps, a forecast
-  spectral               the log-likelihood
-  distribution           the mean, or each category's probability
-  forecaster             the covariance of the next row"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -90,6 +80,18 @@ def _examples(start: str, *ends: str) -> str:
     return "examples:\n" + "\n".join(f"  {start} {end}" for end in ends)
 
 
+def _predictions() -> str:
+    """What ``predict`` writes, with a line for all the models that write the same."""
+    models: dict[str, list[str]] = {}
+    for kind in KINDS.values():
+        models.setdefault(kind.predictor.help, []).append(kind.name)
+    lines = ["Write a table with the line of each row of FILE, its vertex, and:"]
+    for text, names in models.items():
+        start = f"  {', '.join(names):<21}  "
+        lines.append(textwrap.fill(text, 86, initial_indent=start, subsequent_indent=" " * 25))
+    return "\n".join(lines)
+
+
 def _command(commands: Any, name: str, prog: str, arguments: str, **texts: str) -> Any:
     return commands.add_parser(name, prog=prog, usage=f"{prog} {arguments} [flags]", **texts)
 
@@ -107,7 +109,7 @@ def _add_fit(models: Any, kind: Kind) -> None:
         "FILE",
         help=kind.summary,
         description=textwrap.fill(f"Estimate {kind.summary}.", 79),
-        epilog=f"{_GRAPHS}\n\n{_examples(prog, *kind.examples)}",
+        epilog=f"{_GRAPHS}\n\n{_examples(prog, *kind.examples)}" if kind.examples else _GRAPHS,
     )
     parser.set_defaults(run=fit, kind=kind)
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV, Parquet or xlsx table")
@@ -118,7 +120,7 @@ def _add_fit(models: Any, kind: Kind) -> None:
     _add_roles(parser, kind)
 
     own = parser.add_argument_group("the model")
-    if kind.is_network:
+    if "zeros" in kind.defaults:
         text = "hold the link from one variable to another at zero; may be repeated"
         own.add_argument("--zero", action="append", metavar="SOURCE,TARGET", help=text)
     for option in kind.options:
@@ -152,13 +154,13 @@ def _add_roles(parser: Any, kind: Kind) -> None:
     group.add_argument("--graph", help=text)
     _columns(group, "--columns", "the variables; by default all columns with no other role")
     _columns(group, "--exclude", "columns that are not variables")
-    if kind.name == "granger":
+    if "exog" in kind.defaults:
         _columns(group, "--exog", "inputs that drive the variables and are not predicted")
     if kind.is_forecaster:
         _columns(group, "--features", "numbers whose bins set the regime of the next row")
     if kind.is_series:
         _add_series(group)
-    if kind.is_series or kind.is_forecaster:
+    if kind.is_timed:
         _add_time(group)
     else:
         _add_weight(group)
@@ -185,8 +187,9 @@ def _add_threshold(parser: Any) -> None:
 
 
 def _add_option(group: Any, option: Option, kind: Kind) -> None:
-    default = inspect.signature(kind.estimator).parameters[option.keyword].default
-    default = ("off", "on")[default] if isinstance(default, bool) else default
+    default = kind.defaults[option.keyword]
+    if isinstance(default, bool):
+        default = "on" if default else "off"
     default = f"{default:g}" if isinstance(default, float) else default
     text = option.help + ("" if default is None else f" (default: {default})")
     if option.values is bool:
@@ -256,7 +259,7 @@ def _add_predict(commands: Any) -> None:
         "stratgm predict",
         "MODEL FILE",
         help="apply a saved model to each row of a table",
-        description=_PREDICTIONS,
+        description=_predictions(),
         epilog=_examples(
             "stratgm predict",
             "heart.stratgm patients.csv --keep id -o risks.xlsx",

@@ -1,4 +1,7 @@
-"""``stratgm predict``: which rows and columns go in, and where the table goes."""
+"""``stratgm predict``: which rows and columns go in, and where the table goes.
+
+What is computed for those rows is the business of the model's `Predictor`.
+"""
 
 import shutil
 import tempfile
@@ -10,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm.cli import _predictions
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._data import ArrangedRows
 from stratgm.cli._files import (
@@ -20,6 +22,7 @@ from stratgm.cli._files import (
     open_input,
     open_second_input,
 )
+from stratgm.cli._predictions import Prediction, Request
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
@@ -36,11 +39,11 @@ def predict(args: Namespace, console: Console) -> None:
     present = replace(roles, variables=_observed(saved, file, roles, args, console), targets=[])
     if saved.kind.is_forecaster and args.steps not in (None, 1):
         raise UsageError("a forecaster looks one row ahead, so --steps can only be 1")
-    lead_in = 0 if args.steps else most_lags(saved.estimator, None)
+    lead_in = 0 if args.steps else most_lags(saved.kind, saved.estimator)
     data = saved.read(file, present, args, console, lead_in)
     with library_call(console, args.file, data.lines.tolist()):
-        rows, columns = _predictions.compute(saved, data, roles, args.steps, future)
-    table = _with_row_labels(file, data, roles, kept, rows, columns)
+        prediction = saved.kind.predictor(Request(saved, data, roles, args.steps, future))
+    table = _with_row_labels(file, data, roles, kept, prediction)
 
     facts = {"model": saved.kind.name, **data.counts(), "output": args.output}
     if args.output is not None:
@@ -62,9 +65,10 @@ def _observed(
 ) -> list[str]:
     """The variables to read. Some models predict those that are not there."""
     found = [name for name in roles.variables if has_column(file, name)]
-    if saved.kind.name == "distribution":
+    needs = saved.kind.predictor.needs
+    if needs == "none":
         return found if found == roles.variables else []
-    if saved.kind.name not in ("covariance", "sem"):
+    if needs == "all":
         return roles.variables
     if absent := [name for name in roles.variables if name not in found]:
         console.note(f"{args.file} lacks {', '.join(absent)}, so the model predicts that")
@@ -89,12 +93,11 @@ def _future(
     saved: SavedModel, roles: Roles, args: Namespace, console: Console
 ) -> np.ndarray | None:
     """The inputs of a Granger model at each step of a forecast, shape (steps, m)."""
-    inputs = getattr(saved.estimator, "exog_variables_", ())
     if args.future is not None and not args.steps:
         raise UsageError("--future needs --steps")
-    if not inputs or not args.steps:
+    if not saved.inputs or not args.steps:
         return None
-    names = [roles.variables[saved.estimator._schema.variables.index(name)] for name in inputs]
+    names = saved.columns_of(saved.inputs, roles)
     if args.future is None:
         raise UsageError(f"a forecast needs the coming values of {', '.join(names)}; pass --future")
     table = open_second_input(args.future, args, console).select(names, numeric=True)
@@ -105,14 +108,11 @@ def _future(
 
 
 def _with_row_labels(
-    file: TableFile,
-    data: ArrangedRows,
-    roles: Roles,
-    kept: list[str],
-    rows: np.ndarray,
-    columns: dict[str, Any],
+    file: TableFile, data: ArrangedRows, roles: Roles, kept: list[str], prediction: Prediction
 ) -> pd.DataFrame:
     """Put the line and labels of its row before each prediction, in the file's order."""
+    columns = prediction.columns
+    rows = np.arange(len(data.frame)) if prediction.rows is None else prediction.rows
     lines = data.lines[rows]
     labels: dict[str, Any] = {name: file.copy_of(name)[lines].array for name in kept}
     for name in [*roles.series, *([roles.time] if roles.time else [])]:
@@ -120,7 +120,8 @@ def _with_row_labels(
     for factor in roles.recipe.factors if roles.recipe and data.strata is not None else ():
         assert data.strata is not None
         is_bin = factor.name == factor.column and hasattr(factor.rule, "edges")
-        labels[factor.name + "_bin" * is_bin] = data.strata[factor.name].array[rows]
+        name = f"{factor.name}_bin" if is_bin else factor.name
+        labels[name] = data.strata[factor.name].array[rows]
     table = {"line": lines}
     for name, values in labels.items():
         while name in table or name in columns:

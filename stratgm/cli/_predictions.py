@@ -1,131 +1,153 @@
-"""What each kind of model predicts.
+"""The predictions that a row of the table of models can name.
 
-A prediction is the row of the data behind each row of the output, and the output's columns.
+Each takes a `Request` and returns a `Prediction`. They ask an estimator for what it can do and not
+for its class, so a new model may use any whose methods it has.
 """
 
-import copy
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from stratgm._typing import Array
 from stratgm.cli._data import ArrangedRows
 from stratgm.cli._results import covariance_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
-from stratgm.estimators._conditional import condition
+from stratgm.estimators._contract import Internals
+from stratgm.kernels._groups import grouped_apply
 
-Columns = dict[str, Any]
-
-
-def compute(
-    saved: SavedModel,
-    data: ArrangedRows,
-    roles: Roles,
-    steps: int | None,
-    future: np.ndarray | None,
-) -> tuple[np.ndarray, Columns]:
-    if saved.kind.is_forecaster:
-        return _covariance_forecasts(saved, data, roles, only_last=steps is not None)
-    if steps is not None:
-        return _forecasts(saved, data, roles, steps, future)
-    if saved.kind.is_series:
-        per_row = _one_step
-    elif saved.kind.is_network:
-        per_row = _gaussian
-    else:
-        per_row = _outcomes if saved.kind.has_target else _means
-    return np.arange(len(data.frame)), per_row(saved, data, roles)
+Columns = dict[str, ArrayLike]
 
 
-def _named(prefix: str, names: Any, values: np.ndarray) -> Columns:
-    columns = values.reshape(len(values), -1).T
-    return {f"{prefix}_{name}": column for name, column in zip(names, columns, strict=True)}
+class Request(NamedTuple):
+    saved: SavedModel
+    data: ArrangedRows
+    roles: Roles  # with all the model's variables, whether or not they were read
+    steps: int | None
+    future: Array | None  # the inputs at each step, shape (steps, m)
+
+    def matrix(self) -> pd.DataFrame | Array:
+        """The variables, as the estimator takes them."""
+        return self.saved.matrix(self.data.frame[self.roles.variables])
+
+    def vertices(self) -> Array:
+        """The position in the graph of each row's vertex."""
+        strata = self.data.arguments["strata"]
+        if strata is None:
+            return np.zeros(len(self.data.frame), np.int64)
+        return self.saved.estimator.graph_.indices(strata)
 
 
-def _vertices(saved: SavedModel, data: ArrangedRows) -> np.ndarray:
-    strata = data.arguments["strata"]
-    if strata is None:
-        return np.zeros(len(data.frame), np.int64)
-    return saved.estimator.graph_.indices(strata)
+class Prediction(NamedTuple):
+    columns: Columns
+    rows: Array | None = None  # the row of the data behind each entry, unless there is one for each
 
 
-def _outcomes(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
-    model, X = saved.estimator, saved.matrix(data.frame[roles.variables])
-    predicted = model.predict(X, **data.arguments)
+def likelihoods(request: Request) -> Prediction:
+    """The log-likelihood of each row, from ``score_samples``."""
+    saved = request.saved
+    if not hasattr(saved.estimator, "score_samples"):
+        raise ValueError(
+            f"a {saved.kind.name} model has no score_samples, so it says nothing of single rows; "
+            "'stratgm score' judges a whole table"
+        )
+    values = saved.estimator.score_samples(request.matrix(), **request.data.arguments)
+    return Prediction({"log_likelihood": values})
+
+
+def outcomes(request: Request) -> Prediction:
+    """The targets from ``predict``, and the probabilities of classes."""
+    model, X, arguments = request.saved.estimator, request.matrix(), request.data.arguments
+    predicted, targets = model.predict(X, **arguments), request.roles.targets
     width = predicted.size // len(predicted)
     unnamed = ["y"] if width == 1 else [f"y{number + 1}" for number in range(width)]
-    names = roles.targets if len(roles.targets) == width else unnamed
-    columns = _named("predicted", names, predicted)
-    if saved.kind.name == "classifier":
-        columns |= _named("probability", model.classes_, model.predict_proba(X, **data.arguments))
-    return columns
+    columns = _named("predicted", targets if len(targets) == width else unnamed, predicted)
+    if hasattr(model, "predict_proba"):
+        columns |= _named("probability", model.classes_, model.predict_proba(X, **arguments))
+    return Prediction(columns)
 
 
-def _means(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
-    model = saved.estimator
-    means = model.mean_[_vertices(saved, data)]
+def means(request: Request) -> Prediction:
+    """A distribution's mean at each row's vertex, and the likelihood of outcomes that are given."""
+    model, variables = request.saved.estimator, request.roles.variables
+    mean = model.mean_[request.vertices()]
     if model.family == "categorical":
-        columns = _named("predicted", roles.variables, model.categories_[means.argmax(axis=1)])
-        columns |= _named("probability", model.categories_, means)
+        columns = _named("predicted", variables, model.categories_[mean.argmax(axis=1)])
+        columns |= _named("probability", model.categories_, mean)
     else:
-        columns = _named("predicted", roles.variables, means)
-    if all(name in data.frame for name in roles.variables):
-        X = saved.matrix(data.frame[roles.variables])
-        columns["log_likelihood"] = model.score_samples(X, **data.arguments)
-    return columns
+        columns = _named("predicted", variables, mean)
+    if all(name in request.data.frame for name in variables):
+        columns |= likelihoods(request).columns
+    return Prediction(columns)
 
 
-def _gaussian(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
-    """The unobserved variables given the others, and the log-likelihood of those others."""
-    model, strata = saved.estimator, data.arguments["strata"]
+def conditionals(request: Request) -> Prediction:
+    """A Gaussian's unobserved variables given the others, and the likelihood of those others."""
+    saved, frame, variables = request.saved, request.data.frame, request.roles.variables
+    model, strata = saved.estimator, request.data.arguments["strata"]
     if np.iscomplexobj(model.mean_):
         raise ValueError("the model is of complex numbers, which a table cannot hold")
-    known = [j for j, name in enumerate(roles.variables) if name in data.frame]
-    unknown = [name for name in roles.variables if name not in data.frame]
-    X = data.frame.reindex(columns=roles.variables).astype(float)
+    known = [j for j, name in enumerate(variables) if name in frame]
+    unknown = [name for name in variables if name not in frame]
+    X = frame.reindex(columns=variables).astype(float)
     if not unknown:
-        return {"log_likelihood": model.score_samples(saved.matrix(X), strata=strata)}
-    gaussian = copy.copy(model)
-    if not hasattr(model, "precision_"):
-        gaussian.precision_ = np.linalg.inv(model.covariance_)
-    observed = [model.variables_[j] for j in known]
-    mean, covariance = condition(gaussian, saved.matrix(X), observed, strata)
+        return Prediction({"log_likelihood": model.score_samples(saved.matrix(X), strata=strata)})
+    if hasattr(model, "conditional"):
+        observed = [model.variables_[j] for j in known]
+        mean, covariance = model.conditional(saved.matrix(X), observed=observed, strata=strata)
+    else:
+        gaussian = model.mean_, model.covariance_
+        mean, covariance = _condition(*gaussian, X.to_numpy(), known, request.vertices())
     X[unknown] = mean
     # p(known) = p(known, mean) / p(mean | known)
     peak = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
-    return {
-        **_named("predicted", unknown, mean),
-        **_named("std", unknown, np.sqrt(np.einsum("rii->ri", covariance))),
-        "log_likelihood": model.score_samples(saved.matrix(X), strata=strata) - peak,
-    }
+    return Prediction(
+        {
+            **_named("predicted", unknown, mean),
+            **_named("std", unknown, np.sqrt(np.einsum("rii->ri", covariance))),
+            "log_likelihood": model.score_samples(saved.matrix(X), strata=strata) - peak,
+        }
+    )
 
 
-def _predicted_names(saved: SavedModel, roles: Roles) -> list[str]:
-    """The variables without a Granger model's inputs."""
-    every = saved.estimator._schema.variables
-    return [roles.variables[every.index(name)] for name in saved.estimator.variables_]
+def _condition(
+    mean: Array, covariance: Array, X: Array, known: list[int], vertex: Array
+) -> tuple[Array, Array]:
+    """Each row's mean and covariance of the columns that are not known, from those by vertex."""
+    unknown = np.setdiff1d(np.arange(X.shape[1]), known)
+    used, position = np.unique(vertex, return_inverse=True)
+    precision, mean = np.linalg.inv(covariance[used])[:, unknown], mean[vertex]
+    left = np.linalg.inv(precision[:, :, unknown])
+    left = (left + left.transpose(0, 2, 1)) / 2
+    shift = grouped_apply(-left @ precision[:, :, known], X[:, known] - mean[:, known], position)
+    return mean[:, unknown] + shift, left[position]
 
 
-def _one_step(saved: SavedModel, data: ArrangedRows, roles: Roles) -> Columns:
-    model, X = saved.estimator, saved.matrix(data.frame[roles.variables])
-    columns = {}
+def forecasts(request: Request) -> Prediction:
+    """Each row of a series from those before it; or, with steps, the rows after its end."""
+    if request.steps is not None:
+        return _past_the_end(request, request.steps)
+    model, data = request.saved.estimator, request.data
+    columns: Columns = {}
     if hasattr(model, "residuals"):
-        names = _predicted_names(saved, roles)
-        predicted = data.frame[names].to_numpy(float) - model.residuals(X, **data.arguments)
-        columns = _named("predicted", names, predicted)
-    return columns | {"log_likelihood": model.score_samples(X, **data.arguments)}
+        names = request.saved.columns_of(model.variables_, request.roles)
+        residuals = model.residuals(request.matrix(), **data.arguments)
+        columns = _named("predicted", names, data.frame[names].to_numpy(float) - residuals)
+    return Prediction(columns | likelihoods(request).columns)
 
 
-def _forecasts(
-    saved: SavedModel, data: ArrangedRows, roles: Roles, steps: int, future: np.ndarray | None
-) -> tuple[np.ndarray, Columns]:
+def _past_the_end(request: Request, steps: int) -> Prediction:
     """Continue the last unbroken piece of each series, with the model of its last row."""
+    saved, data, roles = request.saved, request.data, request.roles
     assert data.recordings is not None
-    model, vertex, piece = saved.estimator, _vertices(saved, data), data.recordings.piece
+    model, vertex, piece = saved.estimator, request.vertices(), data.recordings.piece
     ends = np.flatnonzero(~pd.Series(data.recordings.series).duplicated(keep="last"))
-    inputs, lags = {} if future is None else {"exog": future}, model._lead_in()
-    means, variances = [], []
+    inputs = {} if request.future is None else {"exog": request.future}
+    lags = Internals(model).lead_in
+    trajectories, variances = [], []
     for end in ends:
         start = piece.searchsorted(piece[end])
         if end - start + 1 < lags:
@@ -136,20 +158,28 @@ def _forecasts(
         past = saved.matrix(data.frame[roles.variables].iloc[start : end + 1])
         label = model.vertices_[vertex[end]]
         mean, spread = model.forecast(past, steps, label=label, return_covariance=True, **inputs)
-        means.append(mean)
+        trajectories.append(mean)
         variances.append(np.einsum("sii->si", spread))
-    names = _predicted_names(saved, roles)
-    return np.repeat(ends, steps), {
+    names = saved.columns_of(model.variables_, roles)
+    columns: Columns = {
         "step": np.tile(np.arange(1, steps + 1), len(ends)),
-        **_named("predicted", names, np.vstack(means)),
+        **_named("predicted", names, np.vstack(trajectories)),
         **_named("std", names, np.sqrt(np.vstack(variances))),
     }
+    return Prediction(columns, np.repeat(ends, steps))
 
 
-def _covariance_forecasts(
-    saved: SavedModel, data: ArrangedRows, roles: Roles, only_last: bool
-) -> tuple[np.ndarray, Columns]:
-    forecasts = saved.estimator.predict(saved.matrix(data.frame[roles.variables]), **data.arguments)
-    rows = np.arange(len(forecasts))[-1 if only_last else 0 :]
-    table = covariance_table(forecasts[rows], roles.variables)
-    return np.repeat(rows, len(table) // len(rows)), {name: table[name].array for name in table}
+def covariances(request: Request) -> Prediction:
+    """A forecaster's covariance after each row; with steps, only that after the last."""
+    matrices = request.saved.estimator.predict(request.matrix(), **request.data.arguments)
+    rows = np.arange(len(matrices))
+    if request.steps is not None:
+        rows = rows[-1:]
+    table = covariance_table(matrices[rows], request.roles.variables)
+    columns = {name: table[name].array for name in table}
+    return Prediction(columns, np.repeat(rows, len(table) // len(rows)))
+
+
+def _named(prefix: str, names: Iterable[object], values: Array) -> Columns:
+    columns = values.reshape(len(values), -1).T
+    return {f"{prefix}_{name}": column for name, column in zip(names, columns, strict=True)}

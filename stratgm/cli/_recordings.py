@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from stratgm.cli._console import Console
+from stratgm.cli._console import Console, plural
 from stratgm.cli._roles import Roles
 from stratgm.tables import TableFile, TypedTable
 
@@ -74,7 +74,7 @@ def without_short_pieces(
             ways.append("--series or --one-series if a recording goes on across strata")
         raise ValueError(
             f"{table.source}, line {line}: the recording that starts here has {length} "
-            f"row{'s' * int(length > 1)}, and the lags need {lags + 1}"
+            f"{plural('row', length)}, and the lags need {lags + 1}"
             + (f"; {len(short) - 1:,} more are too short" if len(short) > 1 else "")
             + ". Remove it"
             + "".join(f", or pass {way}" for way in ways)

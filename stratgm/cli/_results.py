@@ -1,11 +1,18 @@
-"""What a fitted model amounts to: a few facts, and one tidy table."""
+"""What a fitted model amounts to: a few facts, and one tidy table.
 
+``fit`` and ``report`` both take them from the model as it is saved, so they always agree.
+"""
+
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stratgm.cli._saved import SavedModel
+from stratgm.estimators._contract import Internals
+from stratgm.estimators._network import labelled_frame
 from stratgm.selection._tuned import Tuned
 
 
@@ -26,7 +33,7 @@ def facts_of(saved: SavedModel) -> dict[str, Any]:
     facts["empty_vertices"] = int((model.counts_ == 0).sum())
     if saved.kind.is_network:
         links = model.topology().sum() / len(model.graph_)
-        facts["links_per_vertex"] = float(links / (1 if model._is_directed else 2))
+        facts["links_per_vertex"] = float(links / (2 if Internals(model).is_undirected else 1))
     if isinstance(saved.model, Tuned):
         facts["tuned"], facts["criterion"] = saved.model.best_params_, saved.model.criterion
         facts["best_score"] = saved.model.best_score_
@@ -35,15 +42,17 @@ def facts_of(saved: SavedModel) -> dict[str, Any]:
 
 
 def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
-    """The links, coefficients or means of all vertices; a forecaster's next covariance."""
+    """The links, coefficients or other numbers of all vertices; a forecaster's next covariance."""
     model, roles = saved.estimator, saved.roles
     if saved.kind.is_forecaster:
         return covariance_table(model.covariance_[None], model.variables_)
     if saved.kind.is_network:
         table = model.link_table(threshold=threshold)
+    elif saved.kind.has_coefficients:
+        table = model.coef_table()
     else:
-        table = model.coef_table() if saved.kind.has_target else model.mean_table()
-    if len(roles.targets) > 1:
+        table = model.mean_table() if hasattr(model, "mean_table") else _parameter_table(saved)
+    if len(roles.targets) > 1 and "output" in table:
         table["output"] = np.array(roles.targets)[table["output"]]
     if model.graph_.factors:
         return table
@@ -52,6 +61,38 @@ def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
     name = roles.recipe.factors[0].name
     is_free = len(roles.recipe.factors) == 1 and name not in table
     return table.rename(columns={"vertex": name}) if is_free else table
+
+
+def vertex_arrays(saved: SavedModel) -> Iterator[tuple[str, list[str], np.ndarray]]:
+    """Each real array that ``at`` offers: its name, the names of its m entries, and values (K, m).
+
+    This is all that is known of a model that has no table of its own. An axis as long as the list
+    of variables is taken to run over them.
+    """
+    model = saved.estimator
+    vertices = [model.at(label) for label in model.vertices_]
+    variables = [str(name) for name in model.variables_]
+    for name in dir(vertices[0]):
+        if name in ("count", "index", "label", "network"):
+            continue
+        values = np.array([getattr(vertex, name) for vertex in vertices])
+        if values.dtype.kind not in "biuf":
+            continue
+        axes = [variables if n == len(variables) else map(str, range(n)) for n in values.shape[1:]]
+        entries = [", ".join(entry) or name for entry in itertools.product(*axes)]
+        yield name, entries, values.reshape(len(values), -1).astype(float)
+
+
+def _parameter_table(saved: SavedModel) -> pd.DataFrame:
+    """One row per vertex and entry of `vertex_arrays`."""
+    graph, arrays = saved.estimator.graph_, list(vertex_arrays(saved))
+    if not arrays:
+        raise ValueError(f"a {saved.kind.name} model has no numbers by vertex to put in a table")
+    values = np.hstack([values for _, _, values in arrays])
+    keys = np.array([(name, entry) for name, entries, _ in arrays for entry in entries], object)
+    vertex, column = np.indices(values.shape).reshape(2, -1)
+    columns = {"parameter": keys[column, 0], "entry": keys[column, 1], "value": values.ravel()}
+    return labelled_frame(graph, vertex, columns)
 
 
 def covariance_table(covariances: np.ndarray, variables: list[Any]) -> pd.DataFrame:

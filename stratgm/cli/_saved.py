@@ -1,12 +1,18 @@
-"""A saved model, and the columns of a new table that it needs."""
+"""A saved model, and the columns of a new table that it needs.
+
+A model from ``stratgm fit`` has the roles of its columns in its notes. For one saved from Python
+they are inferred from the names that the estimator remembers. Flags override either.
+"""
 
 import copy
 from argparse import Namespace
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._data import ArrangedRows, arrange, select
@@ -15,7 +21,9 @@ from stratgm.cli._graph._expression import Factor, Recipe
 from stratgm.cli._graph._vertices import Vertices
 from stratgm.cli._models import Kind, kind_of
 from stratgm.cli._roles import Roles
+from stratgm.estimators._contract import Internals
 from stratgm.estimators._inputs import by_columns
+from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.graphs import Graph
 from stratgm.storage._model_file import load_with_notes
 from stratgm.tables import TableFile
@@ -23,10 +31,10 @@ from stratgm.tables import TableFile
 
 @dataclass
 class SavedModel:
-    model: Any  # as it was saved, so perhaps a Tuned
-    estimator: Any  # the fitted one, without ``by``, since the commands pass the labels
+    model: BaseEstimator  # as it was saved, so perhaps a Tuned
+    estimator: BaseEstimator  # the fitted one, without ``by``, since the commands pass the labels
     kind: Kind
-    names: list[Any] | None  # of the columns that it takes, if it was fitted to a table
+    names: list[Hashable] | None  # of the columns that it takes, if it was fitted to a table
     roles: Roles
     notes: dict[str, Any]
     path: str
@@ -36,7 +44,7 @@ class SavedModel:
         return cls.of(*load_with_notes(path), path)
 
     @classmethod
-    def of(cls, model: Any, notes: dict[str, Any], path: str) -> "SavedModel":
+    def of(cls, model: BaseEstimator, notes: dict[str, Any], path: str) -> "SavedModel":
         estimator = copy.copy(getattr(model, "best_estimator_", model))
         kind = kind_of(estimator)
         if kind is None:
@@ -45,14 +53,22 @@ class SavedModel:
             roles = Roles.from_notes(notes) if "columns" in notes else _from_python(estimator, kind)
         except (AttributeError, TypeError):
             raise ValueError(f"{path} is damaged: its notes on columns cannot be read") from None
-        names = estimator._names if kind.is_forecaster else estimator._schema.names
+        if kind.is_forecaster:
+            names = ForecasterInternals(estimator).names
+        else:
+            names = Internals(estimator).schema.names
         roles.variables, estimator.by = [str(name) for name in names or ()], None
         return cls(model, estimator, kind, names, roles, notes, path)
 
     @property
+    def inputs(self) -> list[Hashable]:
+        """The variables that drive the others, and are not predicted."""
+        return getattr(self.estimator, "exog_variables_", [])
+
+    @property
     def n_variables(self) -> int:
-        """With a Granger model's inputs."""
-        return len(self.estimator.variables_) + len(getattr(self.estimator, "exog_variables_", ()))
+        """With the inputs."""
+        return len(self.estimator.variables_) + len(self.inputs)
 
     @property
     def counts(self) -> np.ndarray:
@@ -98,7 +114,9 @@ class SavedModel:
     def read(
         self, file: TableFile, roles: Roles, args: Namespace, console: Console, lead_in: int
     ) -> ArrangedRows:
-        table = select(file, roles, roles.recipe, self.estimator, args.drop_missing, console)
+        table = select(
+            file, roles, roles.recipe, self.kind, self.estimator, args.drop_missing, console
+        )
         labels = None if roles.recipe is None else roles.recipe.apply(table)
         data = arrange(file, table, labels, roles, self.kind, lead_in, console)
         if self.kind.is_forecaster:
@@ -107,7 +125,12 @@ class SavedModel:
                 data.arguments["features"] = data.arguments["features"].to_numpy()
         return data
 
-    def matrix(self, variables: pd.DataFrame) -> Any:
+    def columns_of(self, variables: list[Hashable], roles: Roles) -> list[str]:
+        """What the table calls these variables of a stratified model."""
+        every = Internals(self.estimator).schema.variables
+        return [roles.variables[every.index(name)] for name in variables]
+
+    def matrix(self, variables: pd.DataFrame) -> pd.DataFrame | np.ndarray:
         """Columns in the model's order, as the estimator knows them."""
         return (
             variables.to_numpy() if self.names is None else variables.set_axis(self.names, axis=1)
@@ -116,11 +139,11 @@ class SavedModel:
     def _refuse_foreign_flags(self, args: Namespace) -> None:
         kind, is_predicting = self.kind, "steps" in args
         applies = {
-            "target": kind.has_target or (is_predicting and kind.name in ("covariance", "sem")),
-            "weight": not kind.is_series and not kind.is_forecaster,
-            "time": kind.is_series or kind.is_forecaster,
-            "steps": hasattr(kind.estimator, "forecast") or kind.is_forecaster,
-            "future": bool(getattr(self.estimator, "exog_variables_", ())),
+            "target": kind.has_target or (is_predicting and kind.predictor.needs == "some"),
+            "weight": not kind.is_timed,
+            "time": kind.is_timed,
+            "steps": kind.can_forecast or kind.is_forecaster,
+            "future": bool(self.inputs),
             **dict.fromkeys(("series", "one_series"), kind.is_series),
             **dict.fromkeys(("features", "restart"), kind.is_forecaster),
         }
@@ -162,17 +185,18 @@ class SavedModel:
         return roles.variables if set(names) == set(roles.variables) else names
 
 
-def _from_python(estimator: Any, kind: Kind) -> Roles:
+def _from_python(estimator: BaseEstimator, kind: Kind) -> Roles:
     """The roles that an estimator remembers of a data frame."""
     by, roles = by_columns(estimator.by), Roles()
     if not all(isinstance(name, str) for name in by):
         by = []
     if kind.is_forecaster and estimator.graph is None:
-        roles.features = [str(name) for name in by or estimator._features["columns"] or ()]
+        features = by or ForecasterInternals(estimator).feature_names or ()
+        roles.features = [str(name) for name in features]
         return roles
     roles.recipe = _recipe_for(estimator.graph_, by) if by else None
     if not kind.is_forecaster:
-        named = estimator._schema.named_columns
+        named = Internals(estimator).schema.named_columns
         roles.targets = [named["y"]] if "y" in named and kind.has_target else []
         roles.series = [named["series"]] if "series" in named else []
         roles.weight, roles.time = named.get("sample_weight"), named.get("time")

@@ -4,9 +4,12 @@ import argparse
 from argparse import Namespace
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 from stratgm.cli import _flag_types as types
 from stratgm.cli._console import UsageError
 from stratgm.cli._models import SOLVER, Kind, Option
+from stratgm.estimators._contract import Internals
 from stratgm.selection._tuned import Tuned
 
 _KEYWORDS = {"folds": "cv", "seed": "random_state"} | {
@@ -60,6 +63,7 @@ def _value(option: Option, text: str) -> Any:
         if text not in choices:
             raise UsageError(f"--search {option.flag[2:]}: {text!r} is not {' or '.join(choices)}")
         return text == "on" if option.values is bool else keyword_value(option.keyword, text)
+    assert callable(option.values)
     try:
         return types.number(text) if option.keyword == "strength" else option.values(text)
     except argparse.ArgumentTypeError as error:
@@ -77,23 +81,29 @@ def keyword_value(keyword: str, value: Any) -> Any:
     return None if (keyword, value) == ("coupling", "none") else value
 
 
-def most_lags(estimator: Any, params: dict[str, Any] | None) -> int:
+def most_lags(kind: Kind, estimator: BaseEstimator, params: dict[str, Any] | None = None) -> int:
     """The most rows that the estimator, or any listed candidate, conditions on."""
-    if not getattr(estimator, "_is_series", False):
+    if not kind.is_series:
         return 0
     grids = [(params or {}).get(name) for name in ("lags", "exog_lags", "max_lag")]
-    return max([estimator._lead_in(), *(max(grid) for grid in grids if isinstance(grid, list))])
+    listed = [max(grid) for grid in grids if isinstance(grid, list)]
+    return max([Internals(estimator).lead_in, *listed])
 
 
 def tuned(
-    estimator: Any, params: dict[str, Any], args: Namespace, n_variables: int, verbose: bool | None
+    estimator: BaseEstimator,
+    params: dict[str, Any],
+    args: Namespace,
+    n_variables: int,
+    verbose: bool | None,
 ) -> Tuned:
     """``--tune`` adds the usual penalties to ``params``, but for those that were given."""
     graph, defaults = estimator.graph, []
     is_coupled = graph is not None and len(graph) > 1 and estimator.coupling is not None
-    if args.tune and args.strength is None and is_coupled:
-        defaults += ["strength"] * bool(estimator.coupling == "group" or graph.weights.any())
-    if args.tune and args.kind.is_network and args.alpha is None and n_variables > 1:
+    has_strength = is_coupled and (estimator.coupling == "group" or graph.weights.any())
+    if args.tune and vars(args).get("strength") is None and has_strength:
+        defaults.append("strength")
+    if args.tune and args.kind.is_network and vars(args).get("alpha") is None and n_variables > 1:
         defaults.append("alpha")
     if graph is not None and not graph.factors:  # a lone factor's name is not kept in the graph
         params = {name.partition(".")[0]: values for name, values in params.items()}

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
-from stratgm.cli._console import Console
+from stratgm.cli._console import Console, plural
 from stratgm.cli._models import KINDS
 
-_FLAGS = {option.keyword: option.flag for kind in KINDS.values() for option in kind.options}
-_FLAGS |= {name: f"--{name}" for name in ("backend", "by", "exog", "features", "graph", "restart")}
+# Besides the options in the table of models.
+_FLAGS = {name: f"--{name}" for name in ("backend", "by", "exog", "features", "graph", "restart")}
 _FLAGS |= {name: f"--{name}" for name in ("criterion", "gamma", "relax", "series", "split", "time")}
 _FLAGS |= {"cv": "--folds", "params": "--search", "random_state": "--seed", "zeros": "--zero"}
 _FLAGS |= {"sample_weight": "--weight", "strata": "--by", "X_val": "--validation"}
@@ -46,29 +46,31 @@ _TOKEN = re.compile(
 
 def reword(text: str, source: str = "the table", lines: Sequence[int] = ()) -> str:
     """``lines`` holds the line of ``source`` for each row that the library was given."""
+    flags = {option.keyword: option.flag for kind in KINDS.values() for option in kind.options}
+    flags |= _FLAGS
     for old, new in _PHRASES.items():
         text = text.replace(old, new)
     text = re.sub(r"Eigen\((\d+)\)( needs m of)?", _eigenvectors, text)
     text = re.sub(r"^bins names the column (.*), but X has", r"bins names \1, but there are", text)
 
     def replace(match: re.Match[str]) -> str:
-        if match["keyword"] in _FLAGS:
-            return _setting(_FLAGS[match["keyword"]], match["value"])
+        if match["keyword"] in flags:
+            return _setting(flags[match["keyword"]], match["value"])
         if match["row"]:
             rows = [int(row) for row in (match["row"], match["other"]) if row]
             if max(rows) < len(lines):
                 numbers = " and ".join(str(lines[row]) for row in rows)
-                return f"line{'s' * (len(rows) - 1)} {numbers}"
+                return f"{plural('line', len(rows))} {numbers}"
         word, before, after = match["word"], text[: match.start()], text[match.end() :]
         if word in ("X", "y"):
             return source if word == "X" else "the target"
-        if word in _FLAGS and (
+        if word in flags and (
             "_" in word
             or word in _NEVER_PROSE
             or _BEFORE_KEYWORD.search(before)
             or (not before and _AFTER_KEYWORD.match(after))
         ):
-            return _FLAGS[word]
+            return flags[word]
         return match[0]
 
     return re.sub(r"--search\{'(.*)': \[\.\.\.\]\}", r"--search \1=A,B", _TOKEN.sub(replace, text))

@@ -61,7 +61,7 @@ def test_every_option_has_a_flag_and_the_examples_parse(name):
     without = {"verbose", "warm_start", "zeros"}
     without |= {"penalize_diagonal", "fuse_diagonal"} if name in ("sem", "distribution") else set()
     without |= {"alpha"} if name == "distribution" else set()
-    for keyword in inspect.signature(kind.estimator).parameters.keys() - without:
+    for keyword in inspect.signature(kind.estimator_class).parameters.keys() - without:
         assert f"--{keyword.replace('_', '-')}" in text
     for example in kind.examples:
         assert build_parser().parse_args(["fit", name, *shlex.split(example)]).kind is kind

@@ -7,13 +7,14 @@ column of measurements or identifiers in ``--by`` is refused before its complete
 import math
 import os
 import re
-from typing import Any
+from collections.abc import Callable
 
 from stratgm._memory import total_memory
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._graph._expression import FittedGraph, GraphExpression
 from stratgm.cli._graph._syntax import parse, quoted
 from stratgm.cli._graph._vertices import MAX_COMPLETE
+from stratgm.estimators._contract import Internals
 from stratgm.graphs._calendar import CALENDAR
 from stratgm.graphs._files import READY_MADE
 from stratgm.tables import TypedTable
@@ -44,7 +45,7 @@ class Strata:
     to the columns of ``--by``, and an expression is multiplied by those that it does not use.
     """
 
-    def __init__(self, by: list[str], graph: str | None, resolve: Any) -> None:
+    def __init__(self, by: list[str], graph: str | None, resolve: Callable[[str], str]) -> None:
         self.is_typed, self.joined = False, []
         if graph is not None and _is_file(graph):
             if len(by) != 1:
@@ -63,7 +64,7 @@ class Strata:
         self.expression = GraphExpression(" * ".join(factors))
 
     def fit(
-        self, table: TypedTable, estimator: Any, n_variables: int, console: Console
+        self, table: TypedTable, estimator: Internals, n_variables: int, console: Console
     ) -> FittedGraph:
         """``estimator`` says how much memory a graph would take."""
         for column in self.joined:
@@ -79,7 +80,12 @@ class Strata:
         return fitted
 
     def _check_labels(
-        self, table: TypedTable, column: str, estimator: Any, n_variables: int, console: Console
+        self,
+        table: TypedTable,
+        column: str,
+        estimator: Internals,
+        n_variables: int,
+        console: Console,
     ) -> None:
         values, word = table.frame[column], quoted(column)
         count, kind = values.nunique(), values.dtype.kind
@@ -101,7 +107,7 @@ class Strata:
         sizes = [table.frame[name].nunique() for name in self.joined]
         n_vertices = math.prod(sizes)
         n_edges = n_vertices * sum(size - 1 for size in sizes) // 2
-        needed = estimator._bytes_needed(n_vertices, n_edges, n_variables)
+        needed = estimator.bytes_needed(n_vertices, n_edges, n_variables)
         limit = f", with {_size(total_memory())} here" if needed > total_memory() / 10 else ""
         if not is_continuous and count <= min(MAX_COMPLETE, len(values) - 1):
             remedy += f", or --graph 'complete({word})' if they are labels"

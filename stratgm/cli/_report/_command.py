@@ -11,11 +11,10 @@ import pandas as pd
 
 from stratgm import plot
 from stratgm._atomic import atomic_path
-from stratgm.cli._console import Console, UsageError, described, shown
+from stratgm.cli._console import Console, UsageError, described, plural, shown
 from stratgm.cli._files import check_outputs
 from stratgm.cli._graph._features import Bins
 from stratgm.cli._report._page import Page
-from stratgm.cli._report._sections import add_results
 from stratgm.cli._report._view import View, label_text
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._saved import SavedModel
@@ -61,7 +60,8 @@ def _render(saved: SavedModel, args: Namespace, console: Console) -> str:
         _add_summary(view)
         _add_graph(view)
         with library_call(console):
-            add_results(view)
+            for section in saved.kind.report_sections:
+                section(view)
         _add_tuning(view)
         _add_solver(view)
     with library_call(console):
@@ -109,8 +109,8 @@ def _add_graph(view: View) -> None:
     page.heading("The graph")
     counts = view.saved.counts
     n_edges = model.graph_.n_edges
-    empty = " One with no samples takes its model from its neighbours." * (not counts.all())
-    page.paragraph(f"{n_edges:,} edge{'s' * (n_edges != 1)} and {len(counts):,} vertices.{empty}")
+    empty = " One with no samples takes its model from its neighbours." if not counts.all() else ""
+    page.paragraph(f"{n_edges:,} {plural('edge', n_edges)} and {len(counts):,} vertices.{empty}")
     if len(counts) > MOST_VERTICES:
         view.over_graph(counts, "samples", "The samples at each vertex.")
     else:

@@ -5,13 +5,16 @@ of a page then hardly depends on that of the graph.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from stratgm import graphs, plot
 from stratgm.cli._report._page import Page
 from stratgm.cli._saved import SavedModel
+from stratgm.estimators._contract import Internals
 from stratgm.plot._canvas import one_axes, text
 
 MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
@@ -29,8 +32,13 @@ class View:
     threshold: float
 
     @property
-    def model(self) -> Any:
+    def model(self) -> BaseEstimator:
         return self.saved.estimator
+
+    @cached_property
+    def link_weights(self) -> np.ndarray:
+        """Of a network, shape (K, n, n), with 0 for those that do not exceed the threshold."""
+        return Internals(self.model).link_weights(self.threshold)
 
     @property
     def labels(self) -> list[Any]:
@@ -62,7 +70,9 @@ class View:
             ax.set_xlabel(text(self.axis))
         self.page.figure(ax, caption)
 
-    def most_varying(self, values: np.ndarray, names: list[str], what: str, units: Any = 1) -> None:
+    def most_varying(
+        self, values: np.ndarray, names: list[str], what: str, units: np.ndarray | float = 1
+    ) -> None:
         """Draw the columns of ``values`` (K, m) that vary most, once multiplied by ``units``."""
         spread = values.std(axis=0) * units
         for j in np.argsort(-spread, kind="stable")[: min(MOST_MAPS, np.count_nonzero(spread))]:
@@ -87,13 +97,19 @@ class View:
         self.page.figure(ax, caption)
 
     def table(
-        self, values: np.ndarray, names: list[str], what: str, unit: str, order: Any = None
+        self,
+        values: np.ndarray,
+        names: list[str],
+        what: str,
+        unit: str,
+        order: np.ndarray | None = None,
     ) -> None:
         """A row for each column of ``values`` (K, m), and a column for each chosen vertex."""
         order = np.arange(len(names)) if order is None else order
         is_lone = len(values) == 1
         header = [what, *([unit] if is_lone else map(label_text, self.labels))]
-        header += ["least", "median", "greatest"] * self.is_partial
+        if self.is_partial:
+            header += ["least", "median", "greatest"]
         rows = []
         for j in order[:MOST_ROWS]:
             spread = np.quantile(values[:, j], [0, 0.5, 1]) if self.is_partial else ()
