@@ -14,7 +14,6 @@ import numpy as np
 from stratgm import StratifiedCovariance, graphs
 from stratgm.distributed import RayBackend
 from stratgm.distributed._choose import as_backend
-from stratgm.estimators import _streaming
 
 seconds: Counter[str] = Counter()
 facts: dict[str, Any] = {}
@@ -50,8 +49,8 @@ def instrument(backend: Any, model: StratifiedCovariance) -> None:
             facts["sharded"] = type(workers).__name__ == "Sharded"
 
     type(backend)._open = measured_open
-    _streaming.summarize = timed("summary", _streaming.summarize)
-    type(model)._scaling = timed("centring", type(model)._scaling)
+    type(model)._summary = timed("summary", type(model)._summary)
+    model._reader_class.scaling = timed("centring", model._reader_class.scaling)
 
 
 def problem(run: dict[str, Any]) -> tuple[StratifiedCovariance, Any, dict[str, Any]]:

@@ -21,8 +21,8 @@ from stratgm.cli._graph._expression import Factor, Recipe
 from stratgm.cli._graph._vertices import Vertices
 from stratgm.cli._models import Kind, kind_of
 from stratgm.cli._roles import Roles
+from stratgm.data._inputs import by_columns
 from stratgm.estimators._contract import Internals
-from stratgm.estimators._inputs import by_columns
 from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.graphs import Graph
 from stratgm.storage._model_file import load_with_notes

@@ -1,4 +1,8 @@
-"""What models with autoregressive coefficients and a noise covariance can do."""
+"""What models with autoregressive coefficients and a noise covariance can do.
+
+The Granger and AR models differ in how they are fitted. Once fitted, both are a filter that turns
+rows into white noise, and forecasts, residuals and likelihoods all follow from that filter.
+"""
 
 from typing import Any
 
@@ -7,8 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, whole_number
 from stratgm._typing import Array
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import SeriesEstimator, chunks, lagged, predicted_rows
+from stratgm.data._lags import chunks, lagged
+from stratgm.data._recordings import predicted_rows
+from stratgm.data._rows import Rows
+from stratgm.estimators._series import SeriesEstimator
 from stratgm.kernels import _recursion
 from stratgm.kernels._groups import grouped_apply
 from stratgm.kernels._logdet import inverse, log_det
@@ -19,7 +25,7 @@ class AutoregressiveEstimator(SeriesEstimator):
     """With z = x - mean_, the model is ``z(t) = sum(coef_[k, l] @ z(t - 1 - l)) + e(t)``.
 
     A subclass sets ``coef_`` (K, lags, n, n), ``noise_covariance_`` (K, n, n) and ``mean_``
-    (K, n), in the data's units, and defines ``_lead_in``.
+    (K, n), in the data's units.
     """
 
     coef_: Array
@@ -110,19 +116,21 @@ class AutoregressiveEstimator(SeriesEstimator):
             )
         return k
 
-    def _whitening(self) -> tuple[Array, Array]:
-        """The means of X's columns, and the (K, n, width) matrices from `lagged` rows to e."""
+    def _whitening(self) -> tuple[Array, Array, Array]:
+        """The means of X's columns, then F and c in ``e = F @ lagged centred rows - c``."""
         n_vertices, _, n, _ = self.coef_.shape
         identity = np.broadcast_to(np.eye(n), (n_vertices, 1, n, n))
-        return self.mean_, _recursion.side_by_side(np.concatenate([identity, -self.coef_], axis=1))
+        filters = _recursion.side_by_side(np.concatenate([identity, -self.coef_], axis=1))
+        return self.mean_, filters, np.zeros((n_vertices, n))
 
     def _residuals(self, rows: Rows) -> tuple[Array, Array]:
         """The numbers of the predicted rows, and their errors."""
-        means, filters = self._whitening()
+        means, filters, offsets = self._whitening()
         lags = filters.shape[2] // means.shape[1] - 1
         centred, index = rows.X - means[rows.vertex], predicted_rows(rows, lags)
         errors = [
             grouped_apply(filters, lagged(centred, part, lags), rows.vertex[part])
+            - offsets[rows.vertex[part]]
             for part in chunks(index, filters.shape[2])
         ]
         return index, np.concatenate([np.empty((0, filters.shape[1])), *errors])

@@ -1,4 +1,8 @@
-"""Stratified logistic regression."""
+"""Stratified logistic regression.
+
+Separated classes have no finite optimum, and an iterative fit of them still ends. So each fit
+checks for them, from the classes' mean scores.
+"""
 
 from __future__ import annotations
 
@@ -11,27 +15,50 @@ from sklearn.base import ClassifierMixin
 
 from stratgm._checks import warn
 from stratgm._typing import Array
-from stratgm.estimators._base import Schema, Summary, estimator_class
-from stratgm.estimators._docs import shared_docs
-from stratgm.estimators._inputs import Table
-from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._targets import (
+from stratgm.data._inputs import Table
+from stratgm.data._reader import Schema, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.data._targets import (
     class_codes,
     class_labels,
-    counted,
     log_chances,
-    name_vertices,
-    pooled_over,
-    refuse_absent,
+    required,
     sorted_classes,
 )
+from stratgm.estimators._base import estimator_class
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator, LinearReader
+from stratgm.estimators._tied_vertices import name_vertices, pooled_over, refuse_absent
 from stratgm.losses._glm import GeneralizedLinearLoss
 from stratgm.penalties._couplings import Coupling
 from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
 # The difference in mean log-odds between two classes from which they hardly overlap.
 SEPARATED = 20.0
+
+
+@reader_class
+class ClassReader(LinearReader):
+    @property
+    def has_classes(self) -> bool:
+        return True
+
+    def loss_name(self) -> str:
+        return "logistic"
+
+    def classes(self, labels: Any) -> Array:
+        return sorted_classes("y", labels, "use StratifiedRegressor, or bin it")
+
+    def rows(self, table: Table, schema: Schema) -> Rows:
+        """Once the classes are known, y becomes their codes, and -1 for any other label."""
+        rows = super().rows(table, schema)
+        if rows.y is None:
+            return rows
+        labels = class_labels("y", rows.y)
+        y = labels if schema.classes is None else class_codes(labels, schema.classes)
+        return replace(rows, y=y)
 
 
 @shared_docs
@@ -71,6 +98,8 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
     ['well', 'ill']
     """
 
+    _reader_class = ClassReader
+
     def decision_function(self, X: Any, *, strata: Any = None) -> Array:
         """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""
         return self._predictors(self._read(X, strata=strata))
@@ -92,42 +121,17 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
     ) -> float:
         """The accuracy. y may be left out if `fit` took it from a column."""
-        return self._own_score(X, y=y, strata=strata, sample_weight=sample_weight)
+        return self._score(X, y=y, strata=strata, sample_weight=sample_weight)
 
     def _score_sums(self, rows: Rows) -> tuple[float, float]:
-        is_right = self._log_probabilities(rows).argmax(axis=1) == self._required(rows.y)
+        is_right = self._log_probabilities(rows).argmax(axis=1) == required(
+            rows.y, type(self).__name__
+        )
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight
         return weight @ is_right, weight.sum()
 
-    def _has_classes(self) -> bool:
-        return True
-
-    def _kind(self) -> str:
-        return "logistic"
-
     def _maximizes_likelihood(self) -> bool:
         return self.weighting != "equal"
-
-    def _find_classes(self, values: Any) -> Array:
-        """``schema.classes``, from the labels or their distinct values."""
-        return sorted_classes("y", values, "use StratifiedRegressor, or bin it")
-
-    def _checked_rows(self, table: Table, schema: Schema) -> Rows:
-        """Once the classes are known, y becomes their codes, and -1 for any other label."""
-        rows = super()._checked_rows(table, schema)
-        if rows.y is None:
-            return rows
-        labels = class_labels("y", rows.y)
-        y = labels if schema.classes is None else class_codes(labels, schema.classes)
-        return replace(rows, y=y)
-
-    def _read_training(self, X: Any, **per_row: Any) -> tuple[Rows, Schema]:
-        rows, schema = super()._read_training(X, **per_row)
-        labels = self._required(rows.y)
-        schema.classes = self._find_classes(counted(labels, rows))
-        size = (schema.n_variables + 1) * len(schema.classes)
-        self._check_memory(schema.graph.n_vertices, schema.graph.n_edges, size, len(rows))
-        return replace(rows, y=class_codes(labels, schema.classes)), schema
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GeneralizedLinearLoss:
         if self._has_free_intercept():
@@ -135,18 +139,13 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
             refuse_absent(coupling, totals, _outcomes(summary), INTERCEPT_PENALTY)
         return GeneralizedLinearLoss(summary.statistics, "logistic", bool(self.fit_intercept))
 
-    def _fit_problem(self, problem: Problem, summary: Summary) -> Any:
-        super()._fit_problem(problem, summary)
-        if self._has_free_slopes(problem.coupling) and not self._warn_if_separated(
-            summary, problem.coupling
-        ):
-            self._warn_of_extreme_outcome(summary, problem.coupling, _outcomes(summary))
-        return self
-
-    def _set_parameters(self, theta: Array, loss: Any, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
         assert summary.schema.classes is not None
         self.classes_ = summary.schema.classes
-        self._set_coefficients(theta, summary, several=len(self.classes_) > 2)
+        self._set_coefficients(solution.theta, summary, several=len(self.classes_) > 2)
+        coupling = problem.coupling
+        if self._has_free_slopes(coupling) and not self._warn_if_separated(summary, coupling):
+            self._warn_of_extreme_outcome(summary, coupling, _outcomes(summary))
 
     def _warn_if_separated(self, summary: Summary, coupling: Coupling) -> bool:
         """Judge by the classes' mean scores, which need no rows and which outliers hardly move."""

@@ -1,4 +1,7 @@
-"""The distribution of an outcome that has no features."""
+"""The distribution of an outcome that has no features.
+
+The natural parameter is coupled, since the loss is convex in it and it has no bounds to respect.
+"""
 
 from __future__ import annotations
 
@@ -14,32 +17,116 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, non_negative, one_of, whole_number
 from stratgm._typing import Array
-from stratgm.estimators._base import Schema, StratifiedEstimator, Summary, estimator_class
-from stratgm.estimators._docs import shared_docs
-from stratgm.estimators._inputs import Table, as_frame, by_columns
-from stratgm.estimators._network import labelled_frame
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Moments, Scaling, choose_scaling
-from stratgm.estimators._targets import (
+from stratgm.data._inputs import Table, as_frame, by_columns
+from stratgm.data._reader import Reader, Schema, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Moments, Scaling, choose_scaling
+from stratgm.data._summary import Summary
+from stratgm.data._targets import (
     TargetScaling,
     class_codes,
     class_labels,
-    counted,
     log_chances,
-    refuse_absent,
     sorted_classes,
 )
+from stratgm.estimators._base import StratifiedEstimator, estimator_class
+from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._network import labelled_frame
+from stratgm.estimators._tied_vertices import refuse_absent
 from stratgm.kernels._groups import grouped_sums
 from stratgm.losses._linear import NEGLIGIBLE, averages
 from stratgm.losses._outcome import OutcomeLoss, expectation
 from stratgm.losses._regression import check_counts
 from stratgm.penalties._couplings import Coupling
 from stratgm.penalties._separable import SmoothTerms
+from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
 if TYPE_CHECKING:
     import pandas
 
 FAMILIES = ("gaussian", "bernoulli", "poisson", "categorical")
+
+
+@reader_class
+class OutcomeReader(Reader):
+    family: str
+
+    @property
+    def has_classes(self) -> bool:
+        return self.family == "categorical"
+
+    def classes(self, labels: Any) -> Array:
+        return sorted_classes("X", labels, "bin it, or use family='gaussian'")
+
+    def table(self, X: Any, per_row: dict[str, Any], wanted: list[Any] | None = None) -> Table:
+        named = [value for value in per_row.values() if isinstance(value, str)]
+        X, labels = self._as_table(X, named, wanted)
+        return super().table(X, per_row | {"y": labels}, wanted)
+
+    def _as_table(self, X: Any, named: list[str], wanted: list[Any] | None) -> tuple[Any, Any]:
+        """X with two axes. Categories need not be numbers, so they leave X and go on as y."""
+        if isinstance(X, Mapping):
+            parts = {label: self._as_table(part, named, wanted) for label, part in X.items()}
+            labels = {label: part[1] for label, part in parts.items() if len(part[0])}
+            tables = {label: part[0] for label, part in parts.items()}
+            return tables, labels if self.family == "categorical" else None
+        frame, by = as_frame(X), by_columns(self.by)
+        if frame is None and np.ndim(X) == 1:
+            X = (X if isinstance(X, np.ndarray) else np.asarray(X))[:, None]
+        if self.family != "categorical" or (frame is None and np.ndim(X) != 2):
+            return X, None
+        if frame is None:
+            X = X if isinstance(X, np.ndarray) else np.array(X, dtype=object)
+            names: list[Any] = list(range(X.shape[1]))
+            others = [j for j in names if j not in by and j - len(names) not in by]
+        else:
+            names = list(frame.columns)
+            by = [names[b] if b not in names and b in range(len(names)) else b for b in by]
+            others = [name for name in names if name not in by + named]
+            others = [name for name in others if wanted is None or name in wanted]
+        if len(others) != 1:
+            found = listing(others, len(others)) or "none"
+            raise ValueError(f"a categorical outcome is one column of X, but there are: {found}")
+        if frame is not None:
+            blank = nw.new_series(others[0], np.zeros(len(frame)), backend=frame.implementation)
+            return frame.with_columns(blank).to_native(), frame.get_column(others[0]).to_numpy()
+        blanked = X.astype(object) if by else np.zeros(X.shape)
+        blanked[:, others[0]] = 0.0
+        return blanked, X[:, others[0]]
+
+    def rows(self, table: Table, schema: Schema) -> Rows:
+        rows = super().rows(table, schema)
+        if self.family == "poisson":
+            check_counts("X", rows.X)
+        if self.family == "bernoulli" and len(bad := np.argwhere((rows.X < 0) | (rows.X > 1))):
+            raise ValueError(
+                f"family='bernoulli' needs outcomes or shares from 0 to 1, but row {bad[0][0]} of "
+                f"X has {rows.X[tuple(bad[0])]:g}; for other labels use family='categorical'"
+            )
+        if self.family != "categorical":
+            return rows
+        labels = class_labels("X", rows.y)
+        y = labels if schema.classes is None else class_codes(labels, schema.classes)
+        return replace(rows, y=y)
+
+    def scaling(self, moments: Moments, profiles: list[Any], schema: Schema) -> Scaling:
+        if self.family == "gaussian":  # always centred, to keep large means out of the squares
+            standardize = bool(self.standardize)
+            return choose_scaling(moments, schema.graph, "pooled", standardize, schema.variables)
+        n_classes = 0 if schema.classes is None else len(schema.classes)
+        return TargetScaling(np.zeros_like(moments.means), np.ones(schema.n_variables), n_classes)
+
+    def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        outcomes = rows.X if rows.y is None else rows.y.astype(float)
+        second = 1 - outcomes if self.family == "bernoulli" else outcomes**2
+        return {
+            "counts": rows.counts(n_vertices),
+            "totals": grouped_sums(outcomes, rows.vertex, n_vertices, rows.weight),
+            "failures" if self.family == "bernoulli" else "squares": grouped_sums(
+                second, rows.vertex, n_vertices, rows.weight
+            ),
+        }
 
 
 @shared_docs
@@ -85,7 +172,7 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
     ridge: float = 0.0
 
     _per_vertex = ("mean", "natural", "variance")
-    _summary_options = ("graph", "by", "standardize", "family")
+    _reader_class = OutcomeReader
 
     def fit(self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None) -> Self:
         """Fit one distribution per vertex.
@@ -157,101 +244,6 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
     def _count_parameters(self, free: float) -> float:
         return free + len(self.variables_) * (self.family == "gaussian")
 
-    # Reading
-
-    def _has_classes(self) -> bool:
-        return self.family == "categorical"
-
-    def _read_batch(self, X: Any, per_row: dict[str, str]) -> Table:
-        X, labels = self._as_table(X, list(per_row.values()), None)
-        columns: dict[str, Any] = per_row | {"y": labels}
-        return super()._read_batch(X, columns)
-
-    def _find_classes(self, values: Any) -> Array:
-        """``schema.classes``, from the outcomes or their distinct values."""
-        return sorted_classes("X", values, "bin it, or use family='gaussian'")
-
-    def _read_training(self, X: Any, **per_row: Any) -> tuple[Rows, Schema]:
-        named = [value for value in per_row.values() if isinstance(value, str)]
-        X, per_row["y"] = self._as_table(X, named, None)
-        rows, schema = super()._read_training(X, **per_row)
-        if rows.y is None:
-            return rows, schema
-        classes = schema.classes = self._find_classes(counted(rows.y, rows))
-        self._check_memory(schema.graph.n_vertices, schema.graph.n_edges, len(classes), len(rows))
-        return replace(rows, y=class_codes(rows.y, classes)), schema
-
-    def _read(self, X: Any, **per_row: Any) -> Rows:
-        check_is_fitted(self)
-        X, per_row["y"] = self._as_table(X, [], self._schema.names)
-        return super()._read(X, **per_row)
-
-    def _as_table(self, X: Any, named: list[str], wanted: list[Any] | None) -> tuple[Any, Any]:
-        """X with two axes. Categories need not be numbers, so they leave X and go on as y."""
-        if isinstance(X, Mapping):
-            parts = {label: self._as_table(part, named, wanted) for label, part in X.items()}
-            labels = {label: part[1] for label, part in parts.items() if len(part[0])}
-            tables = {label: part[0] for label, part in parts.items()}
-            return tables, labels if self.family == "categorical" else None
-        frame, by = as_frame(X), by_columns(self.by)
-        if frame is None and np.ndim(X) == 1:
-            X = (X if isinstance(X, np.ndarray) else np.asarray(X))[:, None]
-        if self.family != "categorical" or (frame is None and np.ndim(X) != 2):
-            return X, None
-        if frame is None:
-            X = X if isinstance(X, np.ndarray) else np.array(X, dtype=object)
-            names: list[Any] = list(range(X.shape[1]))
-            others = [j for j in names if j not in by and j - len(names) not in by]
-        else:
-            names = list(frame.columns)
-            by = [names[b] if b not in names and b in range(len(names)) else b for b in by]
-            others = [name for name in names if name not in by + named]
-            others = [name for name in others if wanted is None or name in wanted]
-        if len(others) != 1:
-            found = listing(others, len(others)) or "none"
-            raise ValueError(f"a categorical outcome is one column of X, but there are: {found}")
-        if frame is not None:
-            blank = nw.new_series(others[0], np.zeros(len(frame)), backend=frame.implementation)
-            return frame.with_columns(blank).to_native(), frame.get_column(others[0]).to_numpy()
-        blanked = X.astype(object) if by else np.zeros(X.shape)
-        blanked[:, others[0]] = 0.0
-        return blanked, X[:, others[0]]
-
-    def _checked_rows(self, table: Table, schema: Schema) -> Rows:
-        rows = super()._checked_rows(table, schema)
-        if self.family == "poisson":
-            check_counts("X", rows.X)
-        if self.family == "bernoulli" and len(bad := np.argwhere((rows.X < 0) | (rows.X > 1))):
-            raise ValueError(
-                f"family='bernoulli' needs outcomes or shares from 0 to 1, but row {bad[0][0]} of "
-                f"X has {rows.X[tuple(bad[0])]:g}; for other labels use family='categorical'"
-            )
-        if self.family != "categorical":
-            return rows
-        labels = class_labels("X", rows.y)
-        y = labels if schema.classes is None else class_codes(labels, schema.classes)
-        return replace(rows, y=y)
-
-    # Fitting
-
-    def _scaling(self, moments: Moments, schema: Schema) -> Scaling:
-        if self.family == "gaussian":  # always centred, to keep large means out of the squares
-            standardize = bool(self.standardize)
-            return choose_scaling(moments, schema.graph, "pooled", standardize, schema.variables)
-        n_classes = 0 if schema.classes is None else len(schema.classes)
-        return TargetScaling(np.zeros_like(moments.means), np.ones(schema.n_variables), n_classes)
-
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        outcomes = rows.X if rows.y is None else rows.y.astype(float)
-        second = 1 - outcomes if self.family == "bernoulli" else outcomes**2
-        return {
-            "counts": rows.counts(n_vertices),
-            "totals": grouped_sums(outcomes, rows.vertex, n_vertices, rows.weight),
-            "failures" if self.family == "bernoulli" else "squares": grouped_sums(
-                second, rows.vertex, n_vertices, rows.weight
-            ),
-        }
-
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> OutcomeLoss:
         statistics, schema = summary.statistics, summary.schema
         means = averages(statistics, "totals")
@@ -273,7 +265,9 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
     def _penalties(self, loss: OutcomeLoss) -> list[Any]:
         return [SmoothTerms(self.ridge)]
 
-    def _set_parameters(self, theta: Array, loss: OutcomeLoss, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, problem.loss
+        assert isinstance(loss, OutcomeLoss)
         self.__dict__.pop("categories_", None)
         if summary.schema.classes is not None:
             self.categories_ = summary.schema.classes

@@ -1,22 +1,32 @@
-"""What the regressor and the classifier share."""
+"""What the regressor and the classifier share.
+
+Columns are centred on the pooled mean and never on a vertex's own, so that the coupled intercepts
+are predictions at one and the same row.
+"""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, warn
 from stratgm._typing import Array
-from stratgm.distributed._sources import is_source
-from stratgm.estimators._base import Schema, StratifiedEstimator, Summary, estimator_class
+from stratgm.data._reader import Reader, Schema, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Moments
+from stratgm.data._summary import Summary
+from stratgm.data._targets import (
+    TargetScaling,
+    counted,
+    required,
+)
+from stratgm.estimators._base import StratifiedEstimator, estimator_class
 from stratgm.estimators._network import labelled_frame
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Moments
-from stratgm.estimators._targets import TargetScaling, counted, name_vertices, pooled_over
+from stratgm.estimators._tied_vertices import name_vertices, pooled_over
 from stratgm.kernels._groups import grouped_apply
 from stratgm.losses._linear import LinearLoss, linear_statistics
 from stratgm.losses._regression import RESIDUAL_LOSSES
@@ -29,6 +39,35 @@ if TYPE_CHECKING:
 INTERCEPT_PENALTY = "alpha above 0 with penalize_diagonal=True"
 
 
+@reader_class
+class LinearReader(Reader):
+    fit_intercept: bool
+
+    @abstractmethod
+    def loss_name(self) -> str: ...
+
+    def profile(self, rows: Rows) -> tuple[Array, Array, Any]:
+        """The columns' extremes, and an origin for y."""
+        X, y = counted(rows.X, rows), counted(required(rows.y), rows)
+        is_shifted = self.loss_name() in RESIDUAL_LOSSES and self.fit_intercept
+        return X.min(axis=0), X.max(axis=0), np.median(y, axis=0) if is_shifted else 0.0
+
+    def scaling(self, moments: Moments, profiles: list[Any], schema: Schema) -> TargetScaling:
+        """A column that centring leaves empty keeps the scale 1."""
+        centre = moments.pooled_mean() * (self.standardize and self.fit_intercept)
+        scale = np.sqrt(moments.mean_square(centre)) ** bool(self.standardize)
+        scale[moments.is_flat(centre)] = 1.0
+        n_classes = 0 if schema.classes is None else len(schema.classes)
+        lows, highs, origins = zip(*profiles, strict=True)
+        limits = (np.stack([np.min(lows, axis=0), np.max(highs, axis=0)]) - centre) / scale
+        means = np.broadcast_to(centre, moments.means.shape)
+        return TargetScaling(means, scale, n_classes, np.median(origins, axis=0), limits)
+
+    def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        data = rows.X, required(rows.y), rows.vertex, n_vertices, rows.weight
+        return linear_statistics(self.loss_name(), *data, bool(self.fit_intercept))
+
+
 @estimator_class
 class LinearEstimator(StratifiedEstimator):
     _: KW_ONLY
@@ -36,11 +75,6 @@ class LinearEstimator(StratifiedEstimator):
     fit_intercept: bool = True
 
     _per_vertex = ("coef", "intercept")
-    _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "fit_intercept")
-
-    @abstractmethod
-    def _kind(self) -> str:
-        """The name of the loss."""
 
     def fit(self, X: Any, y: Any, *, strata: Any = None, sample_weight: Any = None) -> Self:
         """Fit one model per vertex.
@@ -53,7 +87,9 @@ class LinearEstimator(StratifiedEstimator):
         sample_weight : array of shape (N,), or a column's name
             A row with weight w counts as w rows.
         """
-        return self._fit(X, y=self._required(y), strata=strata, sample_weight=sample_weight)
+        return self._fit(
+            X, y=required(y, type(self).__name__), strata=strata, sample_weight=sample_weight
+        )
 
     def coef_table(self) -> pandas.DataFrame:
         """One row per vertex and coefficient: the vertex's label, ``variable`` and ``coef``.
@@ -70,12 +106,6 @@ class LinearEstimator(StratifiedEstimator):
             columns = {"output": outputs[index[1]]} | columns
         return labelled_frame(self.graph_, index[0], columns)
 
-    def _required(self, y: Any) -> Any:
-        if y is None:
-            name = type(self).__name__
-            raise ValueError(f"{name} requires y to be passed, but the target y is None")
-        return y
-
     def _check_options(self) -> None:
         super()._check_options()
         non_negative("ridge", self.ridge)
@@ -86,39 +116,6 @@ class LinearEstimator(StratifiedEstimator):
 
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables + 1
-
-    def _scaling(self, moments: Moments, schema: Schema) -> TargetScaling:
-        """A column that centring leaves empty keeps the scale 1."""
-        centre = moments.pooled_mean() * (self.standardize and self.fit_intercept)
-        scale = np.sqrt(moments.mean_square(centre)) ** bool(self.standardize)
-        scale[moments.is_flat(centre)] = 1.0
-        n_classes = 0 if schema.classes is None else len(schema.classes)
-        return TargetScaling(np.broadcast_to(centre, moments.means.shape), scale, n_classes)
-
-    def _summarize(self, rows: Rows, schema: Schema) -> Summary:
-        if len(rows) == 1:
-            raise ValueError("X has only 1 sample, which is too few to fit")
-        n_vertices = schema.graph.n_vertices
-        scaling = self._scaling(Moments.of(rows, n_vertices), schema)
-        self._use_notes([self._batch_notes(rows)], scaling)
-        return Summary(schema, scaling, self._statistics(scaling.apply(rows), n_vertices))
-
-    def _batch_notes(self, rows: Rows) -> tuple[Array, Array, Any]:
-        """The columns' extremes, and an origin for y."""
-        X, y = counted(rows.X, rows), counted(self._required(rows.y), rows)
-        is_shifted = self._kind() in RESIDUAL_LOSSES and self.fit_intercept
-        return X.min(axis=0), X.max(axis=0), np.median(y, axis=0) if is_shifted else 0.0
-
-    def _use_notes(self, notes: list[Any], scaling: TargetScaling) -> None:
-        lows, highs, origins = zip(*notes, strict=True)
-        limits = np.stack([np.min(lows, axis=0), np.max(highs, axis=0)])
-        scaling.limits = (limits - scaling.means[0]) / scaling.scale
-        scaling.origin = np.median(origins, axis=0)
-
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        assert rows.y is not None
-        data = rows.X, rows.y, rows.vertex, n_vertices, rows.weight
-        return linear_statistics(self._kind(), *data, bool(self.fit_intercept))
 
     def _penalties(self, loss: LinearLoss) -> list[Any]:
         return [*super()._penalties(loss), SmoothTerms(self.ridge * ~loss.layout.diagonal)]
@@ -148,12 +145,6 @@ class LinearEstimator(StratifiedEstimator):
         runs = self.coef_.reshape(len(self.coef_), -1, self.coef_.shape[-1])
         intercepts = self.intercept_[rows.vertex]
         return grouped_apply(runs, rows.X, rows.vertex).reshape(intercepts.shape) + intercepts
-
-    def _own_score(self, X: Any, **per_row: Any) -> float:
-        """R² or accuracy, where other estimators have the likelihood."""
-        if is_source(X):
-            return self._score(X, **per_row)
-        return self._score_from_sums([self._score_sums(self._read(X, **per_row))])
 
     def _warn_of_extreme_outcome(
         self, summary: Summary, coupling: Coupling, outcomes: list[str]

@@ -1,7 +1,12 @@
-"""The networks of models whose links join variables."""
+"""The networks of models whose links join variables.
+
+A model gives the weight of every link as one array. Topologies, graphs, tables and comparisons are
+all read from that, so they cannot disagree.
+"""
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,8 +16,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative
 from stratgm._typing import Array
+from stratgm.data._summary import Summary
 from stratgm.estimators._base import StratifiedEstimator
 from stratgm.graphs import Graph
+from stratgm.solver._alpha_max import alpha_max, try_empty_network
+from stratgm.solver._problem import Method, Problem
 
 if TYPE_CHECKING:
     import networkx
@@ -53,6 +61,7 @@ class LinkComparison:
 
 class NetworkEstimator(StratifiedEstimator):
     _is_directed: ClassVar[bool] = False
+    _methods: ClassVar[tuple[Method, ...]] = (try_empty_network,)
 
     @abstractmethod
     def _link_weights(self, vertices: slice) -> Array:
@@ -104,6 +113,12 @@ class NetworkEstimator(StratifiedEstimator):
         names = np.fromiter(self.variables_, dtype=object, count=len(self.variables_))
         columns = {"source": names[j], "target": names[i], "weight": weights[k, i, j]}
         return labelled_frame(self.graph_, k, columns)
+
+    def _alpha_max(self, summary: Summary) -> float:
+        def problem_at(alpha: float) -> Problem:
+            return copy.copy(self).set_params(alpha=alpha)._problem(summary)
+
+        return alpha_max(problem_at, self._solve_options())
 
     def _weights_above(self, vertices: slice, threshold: float) -> Array:
         weights = self._link_weights(vertices)

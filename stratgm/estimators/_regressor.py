@@ -1,10 +1,13 @@
-"""Stratified linear regression."""
+"""Stratified linear regression.
+
+Every loss is also given a density, so that held-out likelihood can tune all of them alike.
+"""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -12,20 +15,44 @@ from sklearn.base import RegressorMixin
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
-from stratgm.estimators._base import Schema, Summary, estimator_class
+from stratgm.data._inputs import Table
+from stratgm.data._reader import Schema, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Moments
+from stratgm.data._summary import Summary
+from stratgm.data._targets import (
+    numeric_targets,
+    required,
+)
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
-from stratgm.estimators._inputs import Table
-from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Moments
-from stratgm.estimators._targets import numeric_targets, refuse_absent
+from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator, LinearReader
+from stratgm.estimators._tied_vertices import refuse_absent
 from stratgm.losses._linear import NEGLIGIBLE, LinearLoss
 from stratgm.losses._regression import REGRESSION_LOSSES, build_loss, check_counts, loss_shape
 from stratgm.losses._robust import normal_density_at_quantile
 from stratgm.penalties._couplings import Coupling
 from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
 COUNTED = ["row with y above 0"]
+
+
+@reader_class
+class RegressionReader(LinearReader):
+    loss: str
+
+    def loss_name(self) -> str:
+        return self.loss
+
+    def rows(self, table: Table, schema: Schema) -> Rows:
+        rows = super().rows(table, schema)
+        if rows.y is None:
+            return rows
+        y = numeric_targets(rows.y, several=self.loss == "squared")
+        if self.loss == "poisson":
+            check_counts("y", y)
+        return replace(rows, y=y)
 
 
 @shared_docs
@@ -73,7 +100,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
     delta: float = 1.0
     quantile: float = 0.5
 
-    _summary_options = (*LinearEstimator._summary_options, "loss")
+    _reader_class = RegressionReader
 
     def predict(self, X: Any, *, strata: Any = None) -> Array:
         """The mean, robust centre or quantile of each row's target, shape (N,) or (N, outputs)."""
@@ -83,7 +110,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
     ) -> float:
         """R², averaged over the outputs. y may be left out if `fit` took it from a column."""
-        return self._own_score(X, y=y, strata=strata, sample_weight=sample_weight)
+        return self._score(X, y=y, strata=strata, sample_weight=sample_weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -91,21 +118,9 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         tags.target_tags.positive_only = self.loss == "poisson"
         return tags
 
-    def _kind(self) -> str:
-        return self.loss
-
     def _check_options(self) -> None:
         super()._check_options()
         loss_shape(one_of("loss", self.loss, REGRESSION_LOSSES), self.delta, self.quantile)
-
-    def _checked_rows(self, table: Table, schema: Schema) -> Rows:
-        rows = super()._checked_rows(table, schema)
-        if rows.y is None:
-            return rows
-        y = numeric_targets(rows.y, several=self.loss == "squared")
-        if self.loss == "poisson":
-            check_counts("y", y)
-        return replace(rows, y=y)
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> LinearLoss:
         if self.loss == "poisson" and self._has_free_intercept():
@@ -115,13 +130,8 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         origin = getattr(summary.scaling, "origin", 0.0)
         return build_loss(summary.statistics, self.loss, shape, bool(self.fit_intercept), origin)
 
-    def _fit_problem(self, problem: Problem, summary: Summary) -> Any:
-        super()._fit_problem(problem, summary)
-        if self.loss == "poisson":
-            self._warn_of_extreme_outcome(summary, problem.coupling, COUNTED)
-        return self
-
-    def _set_parameters(self, theta: Array, loss: Any, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, cast(Any, problem.loss)
         self._set_coefficients(theta, summary, several=summary.statistics["totals"].ndim == 2)
         if self.loss == "squared":
             shares = loss.counts / loss.counts.sum()
@@ -130,6 +140,8 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
             self._noise_scale = np.sqrt(np.where(variances > 0, variances, 1.0))
         else:
             self._noise_scale = np.array([getattr(loss, "noise_scale", 1.0)])
+        if self.loss == "poisson":
+            self._warn_of_extreme_outcome(summary, problem.coupling, COUNTED)
 
     def _predict(self, rows: Rows) -> Array:
         eta = self._predictors(rows)
@@ -137,7 +149,9 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
 
     def _beside_targets(self, rows: Rows, predictions: Array) -> tuple[Array, Array]:
         """The targets and the predictions, both of shape (N, outputs)."""
-        y, predictions = (a.reshape(len(rows), -1) for a in (self._required(rows.y), predictions))
+        y, predictions = (
+            a.reshape(len(rows), -1) for a in (required(rows.y, type(self).__name__), predictions)
+        )
         if y.shape != predictions.shape:
             raise ValueError(
                 f"y has {y.shape[1]} outputs, but the model has {predictions.shape[1]}"

@@ -1,30 +1,23 @@
 """Models of independent rows that see the data only through each vertex's covariance."""
 
-from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import Any, Self
-
-import numpy as np
+from typing import Any, ClassVar, Self
 
 from stratgm._typing import Array
-from stratgm.estimators._base import Schema, Summary, estimator_class
-from stratgm.estimators._inputs import as_frame
+from stratgm.data._covariances import summarize_covariances
+from stratgm.data._reader import Reader, ScatterReader
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._network import NetworkEstimator
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Scaling
-from stratgm.kernels._groups import grouped_products
-from stratgm.kernels._packing import Packing
-
-# Published matrices are rounded, which may leave them this far from symmetric or semidefinite.
-ROUNDING = 1e-8
 
 
 @estimator_class
 class SecondMomentEstimator(NetworkEstimator):
-    """Its statistics are "counts" and "scatter", the packed sum of ``x x'`` at each vertex."""
+    """A network model that can be fitted to rows, or to their covariance matrices."""
 
     _: KW_ONLY
     center: str = "auto"
+
+    _reader_class: ClassVar[type[Reader]] = ScatterReader
 
     def fit(self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None) -> Self:
         """Fit one model per vertex.
@@ -58,38 +51,21 @@ class SecondMomentEstimator(NetworkEstimator):
             The matrices were divided by ``counts - ddof``. With 0 they are used as they are.
         """
         self._check_options()
-        labels, matrices, names = _read_matrices(covariances)
-        n = matrices.shape[1]
-        names = names if variables is None else list(variables)
-        if names is not None and not len(set(names)) == len(names) == n:
-            raise ValueError(f"variables must be {n} distinct names, not {names!r}")
-        if np.iscomplexobj(matrices) and not self._allows_complex:
-            raise ValueError(f"{type(self).__name__} needs real covariances")
-        graph = self._graph_for(range(len(matrices)) if labels is None else labels, n, 0)
-        if labels is None and len(matrices) != len(graph):
-            raise ValueError(f"there are {len(matrices)} covariances for {len(graph)} vertices")
-        labels = list(graph.labels) if labels is None else labels
-        sizes = _read_counts(counts, labels, ddof)
-        matrices = _completed(matrices, labels, sizes > 0)
-
-        variances = np.einsum("k,kii->i", sizes - ddof * (sizes > 0), matrices).real / sizes.sum()
-        if not variances.all():
-            name = variances.argmin() if names is None else repr(names[variances.argmin()])
-            raise ValueError(f"variable {name} has no variance in any matrix; remove it")
-        scale = np.sqrt(variances) ** bool(self.standardize)
-        packing = Packing(n, np.iscomplexobj(matrices))
-        vertex = graph.indices(labels, "covariances")
-        statistics = {
-            "counts": np.zeros(len(graph)),
-            "scatter": np.zeros((len(graph), packing.size)),
-        }
-        statistics["counts"][vertex] = sizes
-        packed = packing.pack(matrices / np.outer(scale, scale))
-        statistics["scatter"][vertex] = (sizes - ddof)[:, None] * packed
-        scaling = Scaling(np.zeros((len(graph), n), matrices.dtype), scale)
-        return self._fit_summary(
-            Summary(Schema(graph, n, names, names, n, {}), scaling, statistics)
+        summary = summarize_covariances(
+            self._reader(), covariances, counts, variables, ddof, self._footprint()
         )
+        return self._fit_summary(summary)
+
+    def alpha_max(
+        self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
+    ) -> float:
+        """The least ``alpha`` at which no vertex has a link, given the other options.
+
+        The arguments are those of `fit`, and the model is not changed. The notes of the class
+        name the few cases in which the result is only an upper bound.
+        """
+        self._check_options()
+        return self._alpha_max(self._summary(X, strata=strata, sample_weight=sample_weight))
 
     def score(
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
@@ -100,84 +76,3 @@ class SecondMomentEstimator(NetworkEstimator):
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log-likelihood of each row under its vertex, shape (N,)."""
         return self._log_likelihood(self._read(X, strata=strata))
-
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        scatter = grouped_products(rows.X, rows.X, rows.vertex, n_vertices, rows.weight)
-        packing = Packing(rows.X.shape[1], np.iscomplexobj(rows.X))
-        return {"counts": rows.counts(n_vertices), "scatter": packing.pack(scatter)}
-
-
-def sample_covariances(summary: Summary) -> tuple[Array, Packing]:
-    """The packed S of each vertex in the solver's units, which is zero at an empty vertex."""
-    counts, scatter = summary.statistics["counts"], summary.statistics["scatter"]
-    packing = Packing(summary.schema.n_variables, np.iscomplexobj(summary.scaling.means))
-    return scatter / np.where(counts > 0, counts, 1.0)[:, None], packing
-
-
-def _read_matrices(covariances: Any) -> tuple[list[Any] | None, Array, list[Any] | None]:
-    labels = list(covariances) if isinstance(covariances, Mapping) else None
-    if labels is not None:
-        items = list(covariances.values())
-    elif as_frame(covariances) is not None or np.ndim(covariances[0]) < 2:
-        items = [covariances]
-    else:
-        items = list(covariances)
-    names = None
-    matrices: list[Array] = []
-    for label, item in zip(labels or range(len(items)), items, strict=True):
-        frame = as_frame(item)
-        matrix = np.asarray(item if frame is None else frame.to_numpy())
-        matrix = matrix.astype(complex if np.iscomplexobj(matrix) else float)
-        n = len(matrices[0] if matrices else np.atleast_1d(matrix))
-        if matrix.shape != (n, n) or not n:
-            raise ValueError(f"covariances[{label!r}] has shape {matrix.shape}, not {(n, n)}")
-        if frame is not None:
-            own = list(frame.columns)
-            names = names or own
-            if set(own) != set(names):
-                raise ValueError(f"covariances[{label!r}] has the columns {own}, not {names}")
-            order = [own.index(name) for name in names]
-            matrix = matrix[np.ix_(order, order)]
-        matrices.append(matrix)
-    if not matrices:
-        raise ValueError("covariances holds no matrix")
-    return labels, np.array(matrices), names
-
-
-def _read_counts(counts: Any, labels: list[Any], ddof: int) -> Array:
-    if isinstance(counts, Mapping):
-        if missing := [label for label in labels if label not in counts]:
-            raise ValueError(f"counts has no entry for {missing[0]!r}")
-        counts = [counts[label] for label in labels]
-    sizes = np.asarray(counts, dtype=float)
-    if sizes.shape not in ((), (len(labels),)):
-        raise ValueError(f"counts has shape {sizes.shape}, but there are {len(labels)} covariances")
-    if not (np.isfinite(sizes) & ((sizes == 0) | (sizes > ddof))).all() or not sizes.any():
-        raise ValueError(f"counts must be finite sample sizes above ddof={ddof}, not {counts!r}")
-    return np.broadcast_to(sizes, len(labels))
-
-
-def _completed(matrices: Array, labels: list[Any], used: Array) -> Array:
-    """Fill in missing triangles, and check that the matrices are covariances."""
-    matrices = np.where(used[:, None, None], matrices, 0)
-    mirrored = matrices.conj().transpose(0, 2, 1)
-    blank = np.isnan(matrices) | (matrices == 0)
-    upper = np.triu(np.ones(matrices.shape[1:], bool), 1)
-    for triangle in (upper, upper.T):
-        missing = blank[:, triangle].all(axis=1)[:, None, None] & triangle
-        matrices = np.where(missing & ~np.isnan(mirrored), mirrored, matrices)
-    matrices = np.where(np.isnan(matrices), matrices.conj().transpose(0, 2, 1), matrices)
-
-    def refuse(bad: Any, fault: str) -> None:
-        if bad.any():
-            raise ValueError(f"covariances[{labels[bad.argmax()]!r}] {fault}")
-
-    refuse(~np.isfinite(matrices).all(axis=(1, 2)), "has NaN or infinity")
-    roots = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
-    roots[roots == 0] = 1.0
-    correlations = matrices / roots[:, :, None] / roots[:, None, :]
-    skew = np.abs(correlations - correlations.conj().transpose(0, 2, 1)).max(axis=(1, 2))
-    refuse(skew > 100 * ROUNDING, "is not symmetric")
-    indefinite = np.linalg.eigvalsh(correlations)[:, 0] < -ROUNDING * matrices.shape[1]
-    refuse(indefinite, "has a negative eigenvalue, so it is no covariance; check it for a typo")
-    return matrices

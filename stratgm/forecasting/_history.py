@@ -9,8 +9,8 @@ import pandas as pd
 
 from stratgm._checks import listing, warn
 from stratgm._typing import Array
-from stratgm.estimators._inputs import Table, as_frame, read_table
-from stratgm.estimators._rows import Rows, check_finite
+from stratgm.data._inputs import Table, as_frame, read_table
+from stratgm.data._rows import Rows, check_finite
 
 
 @dataclass

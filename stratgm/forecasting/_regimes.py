@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from stratgm._typing import Array
-from stratgm.estimators._inputs import Table, as_frame, read_table
-from stratgm.estimators._rows import Rows, check_finite
+from stratgm.data._inputs import Table, as_frame, read_table
+from stratgm.data._rows import Rows, check_finite
 from stratgm.forecasting._filter import FEATURES
 from stratgm.graphs import Binner, Graph
 from stratgm.graphs._binning import assign_bins

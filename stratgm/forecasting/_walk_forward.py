@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from stratgm._checks import positive, whole_number
 from stratgm._progress import Progress
-from stratgm.estimators._inputs import as_frame
+from stratgm.data._inputs import as_frame
 from stratgm.forecasting import _baselines
 from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.forecasting._forecaster import CovarianceForecaster

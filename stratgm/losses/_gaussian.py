@@ -71,6 +71,11 @@ class GaussianLoss(Loss):
         distinct = theta[:1] if (theta == theta[0]).all() else theta
         return self.covariances - inverse(self.packing, distinct)
 
+    @property
+    def link_slopes(self) -> Array:
+        """The gradient off the diagonal at any diagonal theta, whose inverse is diagonal too."""
+        return self.covariances
+
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         self.kernel = self.kernel or LogDetProx(self.packing)
         shifted = balanced_step(

@@ -35,6 +35,7 @@ class GrangerLoss(Loss):
     """
 
     per_vertex = ("moments", "energy")
+    is_finite_at_zero = True
 
     def __init__(
         self, moments: LaggedMoments, targets: Array, regressors: Array, sizes: Array, zeros: Array

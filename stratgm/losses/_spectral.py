@@ -154,6 +154,11 @@ class SpectralLoss(Loss):
         inverses = [inverse(part.packing, part.read(theta)) for part in self.packing.parts]
         return self.spectra - self.packing.join(inverses)
 
+    @property
+    def link_slopes(self) -> Array:
+        """The gradient off the diagonal at any diagonal theta, whose inverse is diagonal too."""
+        return self.spectra
+
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
         # A frequency's share multiplies its loss and its squared distance alike, and so cancels.
         parts = self.packing.parts

@@ -46,7 +46,7 @@ class Coupling(ABC):
         if splits and not isinstance(edges, FusedSplit):
             # The result takes its zeros from this copy, one vertex at a time, and the edges make
             # every wrong zero dear. Fused clusters vote on theirs.
-            splits[0].lean = 4.0
+            splits[0].rho_bias = 4.0
         center = GraphCenter(self.graph, layout, terms, smooth=edges is None)
         return splits + ([] if edges is None else [edges]), center
 

@@ -27,7 +27,7 @@ class Split:
     """A copy of the parameter. Used as it is for the terms whose prox the vertex step takes."""
 
     edges: Array | None = None
-    lean = 1.0
+    rho_bias = 1.0
     """How far above the balance of primal and dual movement rho should settle."""
 
     def __init__(self, n_rows: int, scale: Array) -> None:

@@ -13,14 +13,17 @@ from sklearn.base import clone, is_classifier
 
 from stratgm._checks import one_of, whole_number
 from stratgm._typing import Array
+from stratgm.data._reader import Schema
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
 from stratgm.distributed._sources import is_source
-from stratgm.estimators._base import Schema, StratifiedEstimator, Summary
-from stratgm.estimators._rows import Rows
+from stratgm.estimators._base import StratifiedEstimator
+from stratgm.estimators._contract import Internals
 from stratgm.selection import _splits
 from stratgm.selection._fitting import Fold, fingerprint
 
 
-class Data:
+class TrainingData:
     """An unfitted copy of the estimator, with the arguments of its ``fit``."""
 
     def __init__(self, estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> None:
@@ -30,34 +33,34 @@ class Data:
                 "in a Pipeline, wrap the last step instead"
             )
         self.estimator = clone(estimator)
-        self.estimator._check_options()
+        self.internals = Internals(self.estimator)
+        self.internals.check_options()
         self.X, self.per_row = X, checked_arguments(self.estimator, X, y, per_row)
-        self.rows, self.schema = self.estimator._read_training(X, **copy.copy(self.per_row))
+        self.rows, self.schema = self.internals.read_training(X, self.per_row)
 
-    def model(self, options: dict[str, Any]) -> Any:
+    def model(self, options: dict[str, Any]) -> StratifiedEstimator:
         model = copy.copy(self.estimator).set_params(**options)
-        model._check_options()
+        Internals(model).check_options()
         return model
 
     def lead_in(self, options: dict[str, Any]) -> int:
         """The rows at the start of a recording that this candidate conditions on."""
-        return self.model(options)._lead_in() if self.estimator._is_series else 0
+        return Internals(self.model(options)).lead_in
 
-    def read(self, model: Any) -> tuple[Rows, Schema]:
+    def read(self, model: StratifiedEstimator) -> tuple[Rows, Schema]:
         """The rows are always in the same order, but options such as the graph may recode them."""
-        if all(vars(model).get(n) is vars(self.estimator).get(n) for n in model._summary_options):
+        names = self.internals.summary_options
+        if all(vars(model)[name] is vars(self.estimator)[name] for name in names):
             return self.rows, self.schema
-        return model._read_training(self.X, **self.per_row)
+        return Internals(model).read_training(self.X, self.per_row)
 
     def variables(self) -> list[Any]:
         """As the fitted model will name them."""
-        model = copy.copy(self.estimator)
-        model._set_schema(self.schema)
-        return list(model.variables_)
+        return list(self.internals.reader.variables(self.schema))
 
     def ties(self) -> Array:
         """A number per vertex, shared by those that a positive strength would couple."""
-        return self.estimator._coupling(self.schema.graph, 1.0).ties()
+        return self.internals.ties(self.schema.graph)
 
     def classes(self) -> Array | None:
         if not is_classifier(self.estimator):
@@ -92,12 +95,12 @@ def checked_arguments(
 
 
 @dataclass
-class Design:
+class Folding:
     """Which rows each fold fits to and is measured on. By default one fold has them all."""
 
-    data: Data
+    data: TrainingData
     lead_in: int = 0  # the most that any candidate has
-    splits: list[_splits.Split] | None = None
+    splits: list[_splits.RowSplit] | None = None
     validation: tuple[Any, dict[str, Any]] | None = None
     _cache: dict[Any, list[Fold]] = field(default_factory=dict)
     _whole: dict[Any, Summary] = field(default_factory=dict)
@@ -108,7 +111,7 @@ class Design:
 
     def key(self, options: dict[str, Any]) -> Any:
         """Equal for the candidates that can share their statistics."""
-        names = self.data.estimator._summary_options
+        names = self.data.internals.summary_options
         return fingerprint({name: value for name, value in options.items() if name in names})
 
     def folds(self, options: dict[str, Any]) -> list[Fold]:
@@ -123,32 +126,30 @@ class Design:
             return self.folds(options)[0].summary
         if (key := self.key(options)) not in self._whole:
             model = self.data.model(options)
-            self._whole = {key: model._summarize(*self.data.read(model))}
+            self._whole = {key: Internals(model).summarize(*self.data.read(model))}
         return self._whole[key]
 
-    def _summarize(self, model: Any) -> list[Fold]:
-        rows, schema = self.data.read(model)
+    def _summarize(self, model: StratifiedEstimator) -> list[Fold]:
+        internals, (rows, schema) = Internals(model), self.data.read(model)
         if self.validation is not None:
-            reader = copy.copy(model)
-            reader._set_schema(schema)
             X, per_row = self.validation
-            return [Fold(model._summarize(rows, schema), reader._read(X, **per_row))]
+            return [Fold(internals.summarize(rows, schema), internals.read(X, per_row, schema))]
         if self.splits is None:
-            own = model._lead_in() if model._is_series else 0
+            own = internals.lead_in
             # Every lag order then predicts the same rows.
             same = _splits.without_first(rows, self.lead_in - own, own)
-            return [Fold(model._summarize(same, schema), rows)]
+            return [Fold(internals.summarize(same, schema), rows)]
         folds = []
         for train, test in self.splits:
             fitted, held_out = (_splits.subset(rows, part, self.lead_in) for part in (train, test))
-            folds.append(Fold(model._summarize(fitted, schema), held_out))
+            folds.append(Fold(internals.summarize(fitted, schema), held_out))
         return folds
 
 
 def make_splits(
-    data: Data, cv: Any, kind: str, groups: Any, lead_in: int, random_state: Any
-) -> list[_splits.Split]:
-    rows, is_series = data.rows, data.estimator._is_series
+    data: TrainingData, cv: Any, kind: str, groups: Any, lead_in: int, random_state: Any
+) -> list[_splits.RowSplit]:
+    rows, is_series = data.rows, data.internals.is_series
     one_of("split", kind, ("auto", "random", "blocked", "forward"))
     if groups is not None and not _splits.is_splitter(cv):
         raise ValueError("groups is for a splitter in cv that uses it, such as GroupKFold()")

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.estimators._contract import Internals
 from stratgm.estimators._network import NetworkEstimator
-from stratgm.selection._fitting import is_undirected
 from stratgm.selection._study import Point, Study, Trial
 
 MOST_LINKS = 15  # six variables, undirected
@@ -21,17 +21,19 @@ class Enumeration:
 
     def __init__(self, study: Study, point: Point) -> None:
         self.study, self.point = study, point
-        self.model = study.design.data.model(study.options(point))
+        self.model = study.folding.data.model(study.options(point))
         self.trials: dict[int, Trial] = {}
-        self.problem = self.model.set_params(alpha=1.0)._problem(study.design.whole(point))
+        self.internals = Internals(self.model.set_params(alpha=1.0))
+        self.problem = self.internals.problem(study.folding.whole(point))
         layout = self.problem.loss.layout
         if isinstance(self.model, NetworkEstimator) and hasattr(self.model, "zeros"):
             # The fit with every link shows which ones the estimator's own options allow.
             self.model.set_params(alpha=0.0, warm_start=False, verbose=False)
             self.model.set_params(backend="local", checkpoint=None)
-            allowed = self.model._fit_summary(study.design.whole(point)).topology().any(axis=0)
+            self.internals.fit_summary(study.folding.whole(point))
+            allowed = self.model.topology().any(axis=0)
             self.base = np.zeros_like(allowed)
-            self.links = np.argwhere(np.tril(allowed) if is_undirected(self.model) else allowed)
+            self.links = np.argwhere(np.tril(allowed) if self.internals.is_undirected else allowed)
         else:
             self.base = layout.diagonal & ~layout.zeros
             self.links = np.argwhere(~layout.diagonal & ~layout.zeros)
@@ -60,7 +62,7 @@ class Enumeration:
             self.model.coupling == "laplacian" and self.problem.coupling.graph.weights.any()
         )
         is_penalized = is_smoothed or terms.ridge.any() or terms.linear.any()
-        return self.model._maximizes_likelihood() and not is_penalized
+        return self.internals.maximizes_likelihood and not is_penalized
 
     def _prune(self, keep: int) -> None:
         """No topology is more likely than one that contains it, and penalties count links."""
@@ -82,7 +84,7 @@ class Enumeration:
         slack = (
             SLACK
             * self.model.tol
-            * max(abs(self.trials[full].cost), len(self.study.design.data.rows))
+            * max(abs(self.trials[full].cost), len(self.study.folding.data.rows))
         )
         used: set[int] = set()
         while True:
@@ -114,4 +116,4 @@ class Enumeration:
     def _mask(self, number: int) -> Array:
         mask = self.base.copy()
         mask[tuple(self.links[number >> np.arange(len(self.links)) & 1 == 1].T)] = True
-        return mask | mask.T if mask.ndim == 2 and is_undirected(self.model) else mask
+        return mask | mask.T if mask.ndim == 2 and self.internals.is_undirected else mask

@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._base import Summary
+from stratgm.data._recordings import predicted_rows
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import StratifiedEstimator
+from stratgm.estimators._contract import Internals
 from stratgm.estimators._network import NetworkEstimator
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import predicted_rows
 from stratgm.graphs._reuse import reusing
 from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
 from stratgm.selection._freedom import degrees_of_freedom
 from stratgm.selection._structure import Structure, restricted, smoothing
 from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
 FAILURES = (ValueError, FloatingPointError, np.linalg.LinAlgError)
 REFIT_ITERATIONS = 1000  # a refit that needs more is taken to have no finite optimum
@@ -45,6 +48,24 @@ class Support:
 
     options: dict[str, Any]
     structure: Structure | None = None
+
+
+@dataclass
+class Fit:
+    """A fitted model, with the problem that it solved and how."""
+
+    model: StratifiedEstimator
+    problem: Problem
+    solution: Solution
+
+    @classmethod
+    def of(
+        cls, model: StratifiedEstimator, problem: Problem, summary: Summary, start: Solution | None
+    ) -> Fit:
+        return cls(model, problem, Internals(model).fit_problem(problem, summary, start))
+
+    def structure(self) -> Structure:
+        return Structure.of(self.solution.theta, self.problem)
 
 
 @dataclass
@@ -76,10 +97,10 @@ class Outcome:
 
 
 @dataclass
-class Job:
+class FittingJob:
     """What all tasks of a batch share."""
 
-    template: Any
+    template: StratifiedEstimator
     folds: list[Fold]
     lead_in: int  # the likelihood leaves out this many rows of each recording
     relax: bool
@@ -89,27 +110,27 @@ class Job:
     refits: dict[Any, Outcome] = field(default_factory=dict)
 
 
-Task = tuple[int, list[Candidate], Any]
-"""The number of a fold, the candidates, and a fitted model to start from or None."""
+Task = tuple[int, list[Candidate], Solution | None]
+"""The number of a fold, the candidates, and a solution to start from or None."""
 
 
-def run_chain(job: Job, task: Task) -> tuple[list[Outcome], Any]:
-    """Fit candidates to one fold, each from the model before it; return the last model."""
+def run_chain(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | None]:
+    """Fit candidates to one fold, each from the solution before it; return the last one."""
     index, candidates, start = task
     outcomes = []
     for candidate in candidates:
         outcome = Outcome()
         try:
-            model, problem = _fit(job, job.folds[index], candidate, start, outcome)
-            start = model
-            outcome = _finish(job, job.folds[index], model, problem, candidate, outcome)
+            fit = _fit(job, job.folds[index], candidate, start, outcome)
+            start = fit.solution
+            outcome = _finish(job, job.folds[index], fit, candidate, outcome)
         except FAILURES as error:
             outcome.error = str(error) or type(error).__name__
         outcomes.append(outcome)
     return outcomes, start
 
 
-def run_chain_quietly(job: Job, task: Task) -> tuple[list[Outcome], Any]:
+def run_chain_quietly(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | None]:
     """For another process. Warning filters are global, so threads leave them to their caller."""
     with warnings.catch_warnings(), reusing(job.folds[task[0]].summary.schema.graph):
         warnings.simplefilter("ignore")
@@ -117,79 +138,77 @@ def run_chain_quietly(job: Job, task: Task) -> tuple[list[Outcome], Any]:
 
 
 def _fit(
-    job: Job, fold: Fold, candidate: Candidate, start: Any, outcome: Outcome
-) -> tuple[Any, Problem]:
-    model = copy.copy(job.template if start is None else start)
-    vars(model).update(vars(job.template))  # all options, but nothing that was fitted
-    model.set_params(**candidate.options)
+    job: FittingJob, fold: Fold, candidate: Candidate, start: Solution | None, outcome: Outcome
+) -> Fit:
+    model = copy.copy(job.template).set_params(**candidate.options)
     links = candidate.links
     if links is not None and links.ndim == 2:
         outcome.support = Support(zeros_options(model, links))
         model.set_params(**outcome.support.options)
     elif links is not None:
         model.alpha = 1.0  # it is dropped below, but tells the loss that its links matter
-    problem = model._problem(fold.summary)
+    problem = Internals(model).problem(fold.summary)
     problem = replace(problem, weights=problem.weights * fold.weight)
     if links is not None and links.ndim == 1:
         structure = Structure.on_links(links, problem)
         outcome.support = Support({"alpha": 1.0}, structure)
         problem = restricted(problem, structure)
-    model._fit_problem(problem, fold.summary)
+    fit = Fit.of(model, problem, fold.summary, start)
     layout = problem.loss.layout
-    norms = link_norms(model._solution.theta, layout).sum(axis=0)
+    norms = link_norms(fit.solution.theta, layout).sum(axis=0)
     outcome.objective = model.objective_
     outcome.link_norm = float(norms @ layout._penalized(model.penalize_diagonal))
     outcome.n_fits, outcome.n_iter, outcome.converged = 1, model.n_iter_, model.converged_
-    present = np.abs(link_weights(model, problem)) > job.threshold
+    present = np.abs(link_weights(fit)) > job.threshold
     outcome.pattern, outcome.shape = np.packbits(present), present.shape
     outcome.n_links = count_links(model, present).mean()
-    return model, problem
+    return fit
 
 
 def _finish(
-    job: Job, fold: Fold, model: Any, problem: Problem, candidate: Candidate, outcome: Outcome
+    job: FittingJob, fold: Fold, fit: Fit, candidate: Candidate, outcome: Outcome
 ) -> Outcome:
     """Refit if asked to, and measure."""
     structure = None
     if job.relax or job.count_freedom:
-        structure = Structure.of(model._solution.theta, problem)
-    if job.relax and candidate.links is None and (job.threshold or is_shrunk(model, problem)):
+        structure = fit.structure()
+    if job.relax and candidate.links is None and (job.threshold or is_shrunk(fit)):
         assert structure is not None
-        support, pattern = support_of(model, problem, structure), structure.key()
+        support, pattern = support_of(fit, structure), structure.key()
         if job.threshold:
             topology = outcome.links(outcome.shape)[0]
-            support, pattern = Support(zeros_options(model, topology)), topology.tobytes()
-        outcome.support, outcome.key = support, _refit_key(pattern, problem, candidate)
+            support, pattern = Support(zeros_options(fit.model, topology)), topology.tobytes()
+        outcome.support, outcome.key = support, _refit_key(pattern, fit.problem, candidate)
         if known := job.refits.get(outcome.key):
             names = "log_likelihood", "n_samples", "freedom", "link_bits"
             return replace(outcome, error=known.error, **{n: getattr(known, n) for n in names})
-        model = copy.copy(model).set_params(max_iter=min(model.max_iter, REFIT_ITERATIONS))
-        model._solution = replace(model._solution, _state=None)
-        problem = refit(model, fold.summary, support)
+        model = copy.copy(fit.model).set_params(max_iter=min(fit.model.max_iter, REFIT_ITERATIONS))
+        fit = refit(model, fold.summary, support, replace(fit.solution, _state=None))
         outcome.n_fits, outcome.n_iter = 2, outcome.n_iter + model.n_iter_
         if not model.converged_:
             raise ValueError("the refit did not converge, so it may have no finite optimum")
-        structure = support.structure or Structure.of(model._solution.theta, problem)
+        structure = support.structure or fit.structure()
 
     if job.keep_weights:
-        outcome.weights = link_weights(model, problem)
+        outcome.weights = link_weights(fit)
     if fold.rows is not None:
-        outcome.log_likelihood, outcome.n_samples = _likelihood(model, fold.rows, job.lead_in)
+        outcome.log_likelihood, outcome.n_samples = _likelihood(fit.model, fold.rows, job.lead_in)
     if job.count_freedom:
         assert structure is not None
-        _count(model, problem, structure, outcome)
+        _count(fit, structure, outcome)
     return outcome
 
 
-def is_shrunk(model: Any, problem: Problem) -> bool:
+def is_shrunk(fit: Fit) -> bool:
     """Whether any norm pulls on the solution."""
-    coupling = problem.coupling
-    return bool(model.alpha or coupling.splits_edges or isinstance(coupling, Group))
+    coupling = fit.problem.coupling
+    return bool(fit.model.alpha or coupling.splits_edges or isinstance(coupling, Group))
 
 
-def support_of(model: Any, problem: Problem, structure: Structure) -> Support:
+def support_of(fit: Fit, structure: Structure) -> Support:
     """``zeros`` says a topology that all vertices have, and lets anyone repeat the refit."""
-    plain = not (problem.coupling.splits_edges or model.penalize_diagonal)
+    model = fit.model
+    plain = not (fit.problem.coupling.splits_edges or model.penalize_diagonal)
     if plain and isinstance(model, NetworkEstimator) and hasattr(model, "zeros"):
         topology = model.topology()
         if (topology == topology[0]).all():
@@ -197,23 +216,24 @@ def support_of(model: Any, problem: Problem, structure: Structure) -> Support:
     return Support({}, structure)
 
 
-def zeros_options(model: Any, topology: Array) -> dict[str, Any]:
+def zeros_options(model: StratifiedEstimator, topology: Array) -> dict[str, Any]:
     """The options of a fit on this (n, n) topology that no norm shrinks."""
     options = {"alpha": 0.0, "zeros": ~topology & ~np.eye(len(topology), dtype=bool)}
     return options | ({} if model.coupling == "laplacian" else {"coupling": None})
 
 
-def refit(model: Any, summary: Summary, support: Support) -> Problem:
+def refit(
+    model: StratifiedEstimator, summary: Summary, support: Support, start: Solution | None = None
+) -> Fit:
     """Fit the model on a support, with no norm shrinking what is left."""
-    problem = model.set_params(**support.options)._problem(summary)
+    problem = Internals(model.set_params(**support.options)).problem(summary)
     if support.structure is not None:
         problem = restricted(problem, support.structure)
     backend, model.backend = model.backend, "local"
     try:
-        model._fit_problem(problem, summary)
+        return Fit.of(model, problem, summary, start)
     finally:
         model.backend = backend
-    return problem
 
 
 def _refit_key(pattern: bytes, problem: Problem, candidate: Candidate) -> Any:
@@ -233,27 +253,24 @@ def fingerprint(value: Any) -> Any:
     return value if getattr(value, "__hash__", None) else id(value)
 
 
-def link_weights(model: Any, problem: Problem) -> Array:
+def link_weights(fit: Fit) -> Array:
     """(K, n, n) for a network. Otherwise (K, n_links): the coefficients, or the links' norms."""
-    if isinstance(model, NetworkEstimator):
-        return model._weights_above(slice(None), 0.0)
-    layout = problem.loss.layout
-    norms = link_norms(model._solution.theta, layout)[:, ~layout.diagonal]
-    coef = getattr(model, "coef_", None)
+    if Internals(fit.model).is_network:
+        return Internals(fit.model).link_weights()
+    layout = fit.problem.loss.layout
+    norms = link_norms(fit.solution.theta, layout)[:, ~layout.diagonal]
+    coef = getattr(fit.model, "coef_", None)
     return coef if coef is not None and coef.shape == norms.shape else norms
 
 
-def is_undirected(model: Any) -> bool:
-    return isinstance(model, NetworkEstimator) and not model._is_directed
-
-
-def count_links(model: Any, weights: Array) -> Array:
+def count_links(model: StratifiedEstimator, weights: Array) -> Array:
     """The number of links of each vertex."""
-    return np.count_nonzero(weights.reshape(len(weights), -1), axis=1) // (1 + is_undirected(model))
+    entries = np.count_nonzero(weights.reshape(len(weights), -1), axis=1)
+    return entries // 2 if Internals(model).is_undirected else entries
 
 
-def _likelihood(model: Any, rows: Rows, lead_in: int) -> tuple[float, float]:
-    values = model._log_likelihood(rows)
+def _likelihood(model: StratifiedEstimator, rows: Rows, lead_in: int) -> tuple[float, float]:
+    values = Internals(model).log_likelihood(rows)
     if rows.recording is not None:
         values = values[predicted_rows(rows, lead_in)]
     weight = np.ones(len(values)) if rows.weight is None else rows.weight
@@ -263,10 +280,10 @@ def _likelihood(model: Any, rows: Rows, lead_in: int) -> tuple[float, float]:
     return total, float(weight.sum())
 
 
-def _count(model: Any, problem: Problem, structure: Structure, outcome: Outcome) -> None:
-    layout = problem.loss.layout
-    free = degrees_of_freedom(model._solution.theta, problem, structure)
-    outcome.freedom = model._count_parameters(free)
+def _count(fit: Fit, structure: Structure, outcome: Outcome) -> None:
+    model, layout = fit.model, fit.problem.loss.layout
+    free = degrees_of_freedom(fit.solution.theta, fit.problem, structure)
+    outcome.freedom = Internals(model).count_parameters(free)
     # For a network this gives the 4 gamma |E| log n of Foygel and Drton.
     is_network = isinstance(model, NetworkEstimator)
     choices = len(model.variables_) ** 2 if is_network else max((~layout.diagonal).sum(), 1)

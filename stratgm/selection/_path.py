@@ -10,8 +10,8 @@ from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 
 from stratgm._checks import listing, warn, whole_number
 from stratgm._typing import Array
-from stratgm.selection._data import Data, Design
-from stratgm.selection._fitting import count_links, is_undirected
+from stratgm.selection._data import Folding, TrainingData
+from stratgm.selection._fitting import count_links
 from stratgm.selection._ranges import Scales
 from stratgm.selection._space import check_name, numbers
 from stratgm.selection._study import Study, Trial
@@ -103,20 +103,20 @@ def regularization_path(
     >>> path.weights.shape, int(path.n_links[0, 0])
     ((10, 1, 4, 4), 0)
     """
-    data = Data(estimator, X, y, per_row)
+    data = TrainingData(estimator, X, y, per_row)
     check_name(param, data, "param")
-    if param in data.estimator._summary_options:
+    if param in data.internals.summary_options:
         raise ValueError(f"param must be a penalty, not {param!r}; compare its values with Tuned")
     is_count = isinstance(values, int | np.integer)
     if adaptive and (param != "alpha" or not is_count):
         raise ValueError("adaptive=True chooses alphas, so it needs param='alpha' and a count")
     grid = [] if is_count else numbers("values", values)
-    study = Study(Design(data, data.lead_in({})), "likelihood", keep_weights=True)
+    study = Study(Folding(data, data.lead_in({})), "likelihood", keep_weights=True)
     study.expected = whole_number("values", values, 2) if is_count else len(grid)
     with study.running("path", verbose):
         trace = Trace(study, {})
         if is_count:
-            scales = Scales(data.estimator, study.design.whole({}))
+            scales = Scales(data.estimator, study.folding.whole({}))
             if adaptive:
                 trace.follow(scales.alpha_max, int(values))
                 grid = sorted(trace.trials, reverse=True)
@@ -130,7 +130,7 @@ def regularization_path(
 
 
 def _assemble(study: Study, param: str, trials: list[Trial]) -> RegularizationPath:
-    best, data = study.require_best().outcomes[0], study.design.data
+    best, data = study.require_best().outcomes[0], study.folding.data
     if failed := [trial for trial in trials if trial.error]:
         shown = listing((trial.point[param] for trial in failed), len(failed))
         message = f"the fits at {param} {shown} failed, so their figures are NaN: {failed[0].error}"
@@ -153,5 +153,5 @@ def _assemble(study: Study, param: str, trials: list[Trial]) -> RegularizationPa
         np.array([outcome.link_norm for outcome in outcomes]),
         list(data.schema.graph.labels),
         data.variables(),
-        not is_undirected(data.estimator),
+        not data.internals.is_undirected,
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -12,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._alpha_max import AlphaMaxEstimator
-from stratgm.estimators._base import Summary
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import StratifiedEstimator
+from stratgm.estimators._contract import Internals
 from stratgm.graphs import Graph
 from stratgm.graphs._spectrum import smoothest_eigenvectors
 from stratgm.losses._layout import Layout
+from stratgm.penalties._emptying import dual_norms
 from stratgm.selection._freedom import typical_curvature, weighted_gradient
 from stratgm.selection._structure import Structure, restricted
+from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
-from stratgm.solver._solve import run
+from stratgm.solver._solve import minimize
 
 MARGIN = 100.0  # a term this much weaker or stronger than the loss is negligible, or all
 
@@ -39,7 +41,7 @@ class Range:
 class Scales:
     """The sizes of one problem's gradient and curvature, and the ranges that follow."""
 
-    def __init__(self, estimator: Any, summary: Summary) -> None:
+    def __init__(self, estimator: StratifiedEstimator, summary: Summary) -> None:
         self.estimator, self.summary = estimator, summary
         self.graph = summary.schema.graph
 
@@ -65,10 +67,10 @@ class Scales:
     @cached_property
     def alpha_max(self) -> float:
         """The alpha at which the last link leaves, given the estimator's other options."""
-        if isinstance(self.estimator, AlphaMaxEstimator):
+        if Internals(self.estimator).is_network:
             model = copy.copy(self.estimator).set_params(backend="local")
             # It is 0 if the coupling removes every link, and then gives no scale.
-            return min(model._alpha_max(self.summary) or np.inf, self._alpha_bound)
+            return min(Internals(model).alpha_max(self.summary) or np.inf, self._alpha_bound)
         return self._alpha_bound
 
     @cached_property
@@ -118,7 +120,7 @@ class Scales:
 
     def _with(self, **options: Any) -> Problem:
         options = {"strength": 1.0} | options
-        return copy.copy(self.estimator).set_params(**options)._problem(self.summary)
+        return Internals(copy.copy(self.estimator).set_params(**options)).problem(self.summary)
 
     def _build(self, **options: Any) -> Problem:
         """The problem with a coupling, and with an alpha only if it is unbounded without."""
@@ -157,16 +159,14 @@ class Scales:
         problem, layout = self._sparse_problem, self._layout
         free = layout.diagonal & ~layout.zeros
         terms = replace(problem.link_terms, thresholds=np.where(free, 0.0, np.inf), sparse=True)
-        null = replace(problem, link_terms=terms)
+        null = replace(problem, link_terms=terms, methods=())  # for a few steps of ADMM
         if len(self.graph) == 1:
             null = restricted(problem, Structure.on_links(free, problem))
         theta = np.zeros((len(self.graph), layout.size))
         if free.any():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a rough solution is enough for a range
-                theta = run(
-                    null, 1e-8, 40, None, "local", self.estimator.n_jobs, False, False
-                ).theta
+            # A rough solution is enough for a range.
+            rough = SolveOptions(tol=1e-8, max_iter=40, n_jobs=self.estimator.n_jobs, warns=False)
+            theta = minimize(null, None, rough).theta
         return weighted_gradient(problem, theta)
 
     @property
@@ -184,12 +184,7 @@ class Scales:
 
 def _dual_norms(gradient: Array, layout: Layout) -> Array:
     """The factor on the link norms that would just hold each link, shape (K, n_links)."""
-    sizes, starts = np.abs(gradient) / layout.entry_weights, layout._starts[:-1]
-    if layout.norm == 2:
-        norms = np.sqrt(np.add.reduceat(sizes**2, starts, axis=1))
-    else:
-        norms = (np.maximum if layout.norm == 1 else np.add).reduceat(sizes, starts, axis=1)
-    return norms / np.where(layout.weights > 0, layout.weights, np.inf)
+    return dual_norms(gradient, layout) / np.where(layout.weights > 0, layout.weights, np.inf)
 
 
 def _spectrum(graph: Graph) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from stratgm._checks import non_negative, one_of, warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection import _search
 from stratgm.selection._criteria import CRITERIA
-from stratgm.selection._data import Data, Design
+from stratgm.selection._data import Folding, TrainingData
 from stratgm.selection._exhaustive import Enumeration
 from stratgm.selection._final import final_fit
 from stratgm.selection._fitting import fingerprint
@@ -115,7 +115,7 @@ def rank_topologies(
     one_of("search", search, ("path", "exhaustive"))
     one_of("criterion", criterion, CRITERIA)
     keep = None if keep is None else whole_number("keep", keep)
-    data = Data(estimator, X, y, per_row)
+    data = TrainingData(estimator, X, y, per_row)
     named: Mapping[str, Any] = {} if params is None else as_mapping(params, data)
     space = Space.of({"alpha": "auto", **named} if search == "path" else named, data)
     if search == "exhaustive" and (space.searched or "alpha" in named):
@@ -124,8 +124,8 @@ def rank_topologies(
             f"search='exhaustive' cannot vary {name!r}: it has no alpha, and needs a list of "
             "values for any other name in params"
         )
-    design = Design(data, space.lead_in(data))
-    study = Study(design, criterion, relax=True, gamma=non_negative("gamma", gamma))
+    folding = Folding(data, space.lead_in(data))
+    study = Study(folding, criterion, relax=True, gamma=non_negative("gamma", gamma))
     study.job.threshold = non_negative("threshold", threshold)
     has_zeros = hasattr(data.estimator, "zeros") and len(data.schema.graph) == 1
     if threshold and not (has_zeros and search == "path"):
@@ -194,9 +194,9 @@ def information_criteria(
     >>> information_criteria(StratifiedCovariance(), X)["df"]
     10.0
     """
-    data = Data(estimator, X, y, per_row)
-    design = Design(data, data.lead_in({}))
-    study = Study(design, "bic", relax=bool(relax), gamma=non_negative("gamma", gamma))
+    data = TrainingData(estimator, X, y, per_row)
+    folding = Folding(data, data.lead_in({}))
+    study = Study(folding, "bic", relax=bool(relax), gamma=non_negative("gamma", gamma))
     with study.running("fitting", False):
         (trial,) = study.evaluate([{}])
     if trial.error:

@@ -51,12 +51,12 @@ class _Descent:
 
     def run(self) -> None:
         options = self.study.options(self.fixed)
-        model = self.study.design.data.model(options)
+        model = self.study.folding.data.model(options)
         if model.coupling in (None, "group"):  # neither has a strength for each factor
             rest = [name for name in self.names if not name.startswith("strength")]
             self.names = ["strength"] * bool(model.coupling and rest != self.names) + rest
         try:
-            scales = Scales(model, self.study.design.whole(options))
+            scales = Scales(model, self.study.folding.whole(options))
             scales.check()
         except ValueError:
             self.names = []  # the same fault comes up in the trial below, which records it
@@ -97,7 +97,7 @@ class _Descent:
         return {name: -99.0 if name in self.off else at for name, at in self.position.items()}
 
     def _may_be_zero(self, name: str) -> bool:
-        return is_allowed(self.study.design.data, name.partition(".")[0], 0.0)
+        return is_allowed(self.study.folding.data, name.partition(".")[0], 0.0)
 
     def _has_moved(self, then: dict[str, float], cost: float, name: str) -> bool:
         """Whether the others have moved enough for this option's best value to change."""
@@ -170,7 +170,7 @@ def _is_open(study: Study, name: str, side: int) -> bool:
 
 def edges(study: Study, space: Space, best: Trial) -> list[str]:
     """What to tell the user about each option whose best value is at an end of its range."""
-    notes, data = [], study.design.data
+    notes, data = [], study.folding.data
     for name, value in best.point.items():
         if isinstance(value, bool) or not isinstance(value, Real) or value == 0:
             continue

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from stratgm._checks import listing, non_negative
-from stratgm.estimators._network import NetworkEstimator
-from stratgm.estimators._series import check_recordings, recording_starts
-from stratgm.selection._data import Data
+from stratgm.data._recordings import check_recordings, recording_starts
+from stratgm.selection._data import TrainingData
 from stratgm.selection._study import Point
 
 NOT_MODELS = ("by", "backend", "n_jobs", "verbose", "warm_start", "checkpoint")
@@ -26,7 +25,7 @@ class Space:
     order: str | None = None  # a grid of lag orders that was not given, and may be left early
 
     @classmethod
-    def of(cls, params: Any, data: Data) -> Space:
+    def of(cls, params: Any, data: TrainingData) -> Space:
         space, estimator = cls(), data.estimator
         for name, values in as_mapping(params, data).items():
             check_name(name, data, "params")
@@ -41,7 +40,7 @@ class Space:
                 space.searched.append(name)
         space.searched = [name for name in dict.fromkeys(space.searched) if name not in space.grids]
         # Statistics are computed anew whenever one of their options changes, so those go first.
-        slow = estimator._summary_options
+        slow = data.internals.summary_options
         names = sorted(space.grids, key=lambda name: (name != space.order, name not in slow))
         space.grids = {name: space.grids[name] for name in names}
         return space
@@ -50,25 +49,27 @@ class Space:
         grids = {name: values for name, values in self.grids.items() if name not in fixed}
         return [fixed | dict(zip(grids, row, strict=True)) for row in product(*grids.values())]
 
-    def lead_in(self, data: Data) -> int:
+    def lead_in(self, data: TrainingData) -> int:
         """The most rows that any candidate conditions on."""
-        if not data.estimator._is_series:
+        if not data.internals.is_series:
             return 0
-        slow = {n: v for n, v in self.grids.items() if n in data.estimator._summary_options}
+        slow = {n: v for n, v in self.grids.items() if n in data.internals.summary_options}
         most = max(data.lead_in(options) for options in Space(slow).combinations({}))
         check_recordings(data.rows, most)
         return most
 
 
-def as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
+def as_mapping(params: Any, data: TrainingData) -> Mapping[str, Any]:
     if isinstance(params, Mapping):
         return params
     if params is None:
         estimator, graph = data.estimator, data.schema.graph
         is_group = estimator.coupling == "group" and len(graph) > 1
-        params = ["strength"] * bool(is_group or (estimator.coupling and graph.weights.any()))
-        is_network = isinstance(estimator, NetworkEstimator) and data.schema.n_variables > 1
-        params += ["alpha"] * is_network
+        params = []
+        if is_group or (estimator.coupling and graph.weights.any()):
+            params.append("strength")
+        if data.internals.is_network and data.schema.n_variables > 1:
+            params.append("alpha")
     names = (
         [params] if isinstance(params, str) or not isinstance(params, Iterable) else list(params)
     )
@@ -77,7 +78,7 @@ def as_mapping(params: Any, data: Data) -> Mapping[str, Any]:
     return dict.fromkeys(names)
 
 
-def check_name(name: Any, data: Data, argument: str) -> None:
+def check_name(name: Any, data: TrainingData, argument: str) -> None:
     names = [key for key in data.estimator.get_params(deep=False) if key not in NOT_MODELS]
     names += [f"strength.{factor}" for factor in data.schema.graph.factors]
     if name not in names:
@@ -105,7 +106,7 @@ def numbers(argument: str, values: Any) -> list[float]:
     return sorted({non_negative(f"each of {argument}", value) for value in values}, reverse=True)
 
 
-def _lag_orders(name: str, data: Data) -> list[int]:
+def _lag_orders(name: str, data: TrainingData) -> list[int]:
     """The orders that the recordings can bear, if the option is a whole number of rows."""
     current = getattr(data.estimator, name, None)
     if (
@@ -124,7 +125,7 @@ def _lag_orders(name: str, data: Data) -> list[int]:
     return list(range(0 if is_allowed(data, name, 0) else 1, most + 1))
 
 
-def is_allowed(data: Data, name: str, value: Any) -> bool:
+def is_allowed(data: TrainingData, name: str, value: Any) -> bool:
     try:
         data.model({name: value})
     except ValueError:

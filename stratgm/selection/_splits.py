@@ -9,10 +9,10 @@ import numpy as np
 
 from stratgm._checks import whole_number
 from stratgm._typing import Array
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import recording_starts
+from stratgm.data._recordings import recording_starts
+from stratgm.data._rows import Rows
 
-Split = tuple[Array, Array]  # the numbers of the training and the held-out rows
+RowSplit = tuple[Array, Array]  # the numbers of the training and the held-out rows
 
 LEAST_ROWS = 2  # that a group of coupled vertices keeps, so that it has a mean and a spread
 
@@ -40,7 +40,7 @@ def without_first(rows: Rows, count: int, lead_in: int) -> Rows:
     return subset(rows, np.flatnonzero(age >= count), lead_in)
 
 
-def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> list[Split]:
+def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> list[RowSplit]:
     """Deal the shuffled rows of each vertex and class out to the folds in turn."""
     keys = [rng.permutation(len(rows)), *([] if classes is None else [classes]), rows.vertex]
     fold = np.empty(len(rows), np.int64)
@@ -48,20 +48,22 @@ def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) ->
     return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
 
 
-def blocked_splits(rows: Rows, n_splits: int, lead_in: int) -> list[Split]:
+def blocked_splits(rows: Rows, n_splits: int, lead_in: int) -> list[RowSplit]:
     """Hold out each stretch of time in turn."""
     fold = _stretches(rows, timelines(rows), n_splits, lead_in, spread=True)
     return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
 
 
-def forward_splits(rows: Rows, n_splits: int, lead_in: int, one_clock: bool) -> list[Split]:
+def forward_splits(rows: Rows, n_splits: int, lead_in: int, one_clock: bool) -> list[RowSplit]:
     """Hold out each stretch of time but the first, and fit to all that came before it."""
     timeline = np.zeros(len(rows), np.int64) if one_clock else timelines(rows)
     stage = _stretches(rows, timeline, n_splits + 1, lead_in, spread=False)
     return [(np.flatnonzero(stage <= s), np.flatnonzero(stage == s + 1)) for s in range(n_splits)]
 
 
-def subsample(rows: Rows, blocks: Array, classes: Array | None, fraction: float, rng: Any) -> Split:
+def subsample(
+    rows: Rows, blocks: Array, classes: Array | None, fraction: float, rng: Any
+) -> RowSplit:
     """Draw a fraction of the blocks, and as nearly as can be of those of each vertex and class."""
     first = np.unique(blocks, return_index=True)[1]
     keys = [rng.permutation(len(first)), *([] if classes is None else [classes[first]])]
@@ -76,7 +78,7 @@ def is_splitter(cv: Any) -> bool:
     return hasattr(cv, "split") and not isinstance(cv, str)
 
 
-def given_splits(cv: Any, rows: Rows, groups: Any) -> list[Split]:
+def given_splits(cv: Any, rows: Rows, groups: Any) -> list[RowSplit]:
     """The splits of a scikit-learn splitter or a list, which number the caller's rows."""
     place = np.arange(len(rows)) if rows.position is None else np.argsort(rows.position)
     if is_splitter(cv):
@@ -133,7 +135,9 @@ def _stretches(rows: Rows, timeline: Array, count: int, lead_in: int, spread: bo
     return stretch
 
 
-def mended(split: Split, rows: Rows, ties: Array, classes: Array | None, lead_in: int) -> Split:
+def mended(
+    split: RowSplit, rows: Rows, ties: Array, classes: Array | None, lead_in: int
+) -> RowSplit:
     """Hand held-out rows back to the training rows where the fit cannot do without them.
 
     That is where coupled vertices, which share a number in ``ties``, would have next to no rows

@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from stratgm._checks import warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection import _splits
-from stratgm.selection._data import Data, Design, generator
-from stratgm.selection._fitting import Candidate, Fold, Outcome, is_undirected
+from stratgm.selection._data import Folding, TrainingData, generator
+from stratgm.selection._fitting import Candidate, Fold, Outcome, Task
 from stratgm.selection._ranges import Scales
 from stratgm.selection._space import numbers
 from stratgm.selection._study import Study
@@ -110,9 +110,9 @@ def stability_selection(
     [[0, 1], [1, 0]]
     """
     n_resamples, fraction = whole_number("n_resamples", n_resamples), _share("fraction", fraction)
-    data, rng = Data(estimator, X, y, per_row), generator(random_state)
-    study = Study(Design(data, data.lead_in({})), None)
-    blocks = _blocks(data, study.design.lead_in, block_length)
+    data, rng = TrainingData(estimator, X, y, per_row), generator(random_state)
+    study = Study(Folding(data, data.lead_in({})), None)
+    blocks = _blocks(data, study.folding.lead_in, block_length)
     if alphas is None and data.estimator.alpha:
         alphas = data.estimator.alpha
     grid = None if alphas is None else numbers("alphas", np.atleast_1d(alphas))
@@ -140,7 +140,7 @@ def stability_selection(
         message = f"the fits of {n_slow} resamples did not converge; raise max_iter"
         warn(message, ConvergenceWarning)
     fitted = n_resamples - len(errors)
-    names = list(data.schema.graph.labels), data.variables(), not is_undirected(data.estimator)
+    names = list(data.schema.graph.labels), data.variables(), not data.internals.is_undirected
     return LinkStability(np.array(grid), counts / fitted, fitted, *names)
 
 
@@ -150,7 +150,7 @@ def _share(name: str, value: Any, closed: bool = False) -> float:
     return float(value)
 
 
-def _blocks(data: Data, lead_in: int, length: int | None) -> Array:
+def _blocks(data: TrainingData, lead_in: int, length: int | None) -> Array:
     """The number of each row's block."""
     rows = data.rows
     if length is None and rows.recording is None:
@@ -171,14 +171,14 @@ def _blocks(data: Data, lead_in: int, length: int | None) -> Array:
 def _resample(
     study: Study, alphas: list[float], blocks: Array, fraction: float, count: int, rng: Any
 ) -> list[list[Outcome]]:
-    data, lead_in = study.design.data, study.design.lead_in
+    data, lead_in = study.folding.data, study.folding.lead_in
     rows, classes, ties = data.rows, data.classes(), data.ties()
     folds, failed = [], []
     for _ in range(count):
         split = _splits.subsample(rows, blocks, classes, fraction, rng)
         part = _splits.subset(rows, _splits.mended(split, rows, ties, classes, lead_in)[0], lead_in)
         try:
-            summary = data.estimator._summarize(part, data.schema)
+            summary = data.internals.summarize(part, data.schema)
         except ValueError as error:
             failed.append([Outcome(error=str(error))])
             continue
@@ -186,14 +186,14 @@ def _resample(
         weight = len(rows) / len(part) if data.estimator.weighting == "count" else 1.0
         folds.append(Fold(summary, None, weight))
     candidates = [Candidate({"alpha": alpha}) for alpha in alphas]
-    tasks = [(index, candidates, None) for index in range(len(folds))]
+    tasks: list[Task] = [(index, candidates, None) for index in range(len(folds))]
     return failed + [result[0] for _, result in (study.map(tasks, folds) if folds else ())]
 
 
 def _sparse_alphas(study: Study) -> list[float]:
     """With q of P links selected, a frequency of 0.9 admits ``q^2 / (0.8 P)`` false ones."""
-    data, trace = study.design.data, Trace(study, {})
-    alphas = [trace.find_top(Scales(data.estimator, study.design.whole({})).alpha_max)]
+    data, trace = study.folding.data, Trace(study, {})
+    alphas = [trace.find_top(Scales(data.estimator, study.folding.whole({})).alpha_max)]
     for _ in range(MOST_STEPS):
         alphas.append(alphas[-1] / STEP)
         (trial,) = trace.add(alphas[-1:])
@@ -201,8 +201,6 @@ def _sparse_alphas(study: Study) -> list[float]:
             raise ValueError(trial.error)
         shape = trial.outcomes[0].shape
         possible = shape[1] * (shape[1] - 1 if len(shape) == 3 else 1)
-        if trial.total("n_links") >= math.sqrt(
-            0.8 * possible / (1 + is_undirected(data.estimator))
-        ):
+        if trial.total("n_links") >= math.sqrt(0.8 * possible / (1 + data.internals.is_undirected)):
             break
     return alphas[:0:-1][:: math.ceil((len(alphas) - 1) / N_ALPHAS)][::-1]

@@ -18,25 +18,27 @@ from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.distributed._choose import as_backend, count_jobs
 from stratgm.distributed._local import LocalBackend
+from stratgm.estimators._contract import Internals
 from stratgm.graphs._reuse import reusing
 from stratgm.selection._criteria import criteria
-from stratgm.selection._data import Design
+from stratgm.selection._data import Folding
 from stratgm.selection._fitting import (
     Candidate,
+    FittingJob,
     Fold,
-    Job,
     Outcome,
     Task,
     fingerprint,
     run_chain,
     run_chain_quietly,
 )
+from stratgm.solver._solution import Solution
 
 Point = dict[str, Any]
 """Options by name, where "strength.FACTOR" is one entry of a dict of strengths."""
 
 CHAIN = 6  # candidates that one task fits in a row
-STARTS, START_BYTES = 6, 2**28  # the most models kept for warm starts, besides the best one's
+STARTS, START_BYTES = 6, 2**28  # the most solutions kept for warm starts, besides the best one's
 THREADED_SIZE = 5000  # numbers in a parameter; smaller fits mostly hold the interpreter's lock
 
 
@@ -62,7 +64,7 @@ class Study:
 
     def __init__(
         self,
-        design: Design,
+        folding: Folding,
         criterion: str | None,
         *,
         relax: bool = False,
@@ -70,19 +72,19 @@ class Study:
         tol: float | None = None,
         keep_weights: bool = False,
     ) -> None:
-        self.design, self.criterion, self.gamma = design, criterion, gamma
-        estimator = design.data.estimator
+        self.folding, self.criterion, self.gamma = folding, criterion, gamma
+        estimator = folding.data.estimator
         self.backend, self.n_jobs = as_backend(estimator.backend), estimator.n_jobs
         self.is_local = isinstance(self.backend, LocalBackend)
         inner = {"backend": "local", "verbose": False, "warm_start": True, "checkpoint": None}
         template = copy.copy(estimator).set_params(**inner, tol=tol or estimator.tol)
         count = criterion not in ("likelihood", None)
-        self.job = Job(template, [], design.lead_in, relax, count, keep_weights)
+        self.job = FittingJob(template, [], folding.lead_in, relax, count, keep_weights)
         self.trials: list[Trial] = []
         self.best: Trial | None = None
         self.expected = 1  # a guess at the final number of trials, for the bar
         self._known: dict[Any, Trial] = {}
-        self._starts: list[tuple[Trial, list[Any]]] = []
+        self._starts: list[tuple[Trial, list[Solution | None]]] = []
         self._progress = Progress("", False)
         self._note = ""
 
@@ -90,7 +92,7 @@ class Study:
     def running(self, title: str, verbose: bool | None) -> Iterator[None]:
         """Inner fits are silent: what they would warn of is in their outcomes."""
         with self.backend._session(), Progress(title, verbose) as self._progress:
-            with warnings.catch_warnings(), reusing(self.design.data.schema.graph):
+            with warnings.catch_warnings(), reusing(self.folding.data.schema.graph):
                 warnings.simplefilter("ignore")
                 yield
             self.report(1.0, self._note)
@@ -99,8 +101,8 @@ class Study:
     @property
     def resolution(self) -> float:
         """Costs that differ by less are as good as equal."""
-        n_rows = len(self.design.data.rows)
-        noise = 0.03 * math.sqrt(n_rows) * self.design.is_held_out  # far less than that of the sum
+        n_rows = len(self.folding.data.rows)
+        noise = 0.03 * math.sqrt(n_rows) * self.folding.is_held_out  # far less than that of the sum
         return max(0.2, self.job.template.tol * n_rows, noise)
 
     def options(self, point: Point) -> dict[str, Any]:
@@ -110,7 +112,7 @@ class Study:
         if factors:
             rest = options.get("strength", self.job.template.strength)
             if not isinstance(rest, Mapping):
-                rest = dict.fromkeys(self.design.data.schema.graph.factors, rest)
+                rest = dict.fromkeys(self.folding.data.schema.graph.factors, rest)
             options["strength"] = {**rest, **factors}
         return options
 
@@ -123,7 +125,7 @@ class Study:
         new = {
             k: (p, m) for k, p, m in zip(keys, points, masks, strict=True) if k not in self._known
         }
-        for _, same in groupby(new.values(), lambda pair: self.design.key(self.options(pair[0]))):
+        for _, same in groupby(new.values(), lambda pair: self.folding.key(self.options(pair[0]))):
             batch, length = list(same), CHAIN if chained else 1
             chains = [batch[i : i + length] for i in range(0, len(batch), length)]
             # A cluster gets many chains at once. Here each can start where the last one ended.
@@ -144,9 +146,9 @@ class Study:
 
     def _run(self, chains: list[list[tuple[Point, Array | None]]]) -> None:
         for point, _ in (pair for chain in chains for pair in chain):
-            self.design.data.model(self.options(point))  # a bad value is the caller's mistake
+            self.folding.data.model(self.options(point))  # a bad value is the caller's mistake
         try:
-            folds = self.design.folds(self.options(chains[0][0][0]))
+            folds = self.folding.folds(self.options(chains[0][0][0]))
         except ValueError as error:
             for point, links in (pair for chain in chains for pair in chain):
                 self._record(point, links, [Outcome(error=str(error))])
@@ -161,7 +163,7 @@ class Study:
             own = [results[c * len(folds) + f] for f in range(len(folds))]
             for i, (point, links) in enumerate(chain):
                 trial = self._record(point, links, [outcomes[i] for outcomes, _ in own])
-            self._remember(trial, [model for _, model in own])
+            self._remember(trial, [solution for _, solution in own])
 
     def map(self, tasks: list[Task], folds: list[Fold]) -> Iterator[tuple[int, Any]]:
         """Run tasks side by side, sharing out the cores, and yield them as they end."""
@@ -171,7 +173,7 @@ class Study:
             template.n_jobs = 1
             return self.backend._map(run_chain_quietly, tasks, job, self.n_jobs)
         cores = count_jobs(self.n_jobs)
-        size = len(schema.graph) * template._parameter_size(schema.n_variables)
+        size = len(schema.graph) * Internals(template).parameter_size(schema.n_variables)
         n_threads = min(cores, len(tasks)) if size >= THREADED_SIZE else 1
         template.n_jobs = cores // n_threads
         return self.backend._map(run_chain, tasks, job, n_threads)
@@ -185,7 +187,7 @@ class Study:
             trial.cost = trial.criteria[str(self.criterion)]
         elif not trial.error and self.criterion:
             trial.cost = -2 * trial.total("log_likelihood")
-        if first.key is not None and not self.design.is_held_out:
+        if first.key is not None and not self.folding.is_held_out:
             self.job.refits.setdefault(first.key, replace(first, support=None, pattern=None))
         # Only the best trial's support is used again, and a support can be large.
         loser: Trial | None = trial
@@ -210,16 +212,16 @@ class Study:
             note += ", best " * bool(shown) + ", ".join(f"{n}={v:.3g}" for n, v in shown)
         self.report(done / max(self.expected, 1.1 * done) if self.criterion else 0.0, note)
 
-    def _remember(self, trial: Trial, models: list[Any]) -> None:
-        size = sum(8 * m._solution.theta.nbytes for m in models if m is not None)
+    def _remember(self, trial: Trial, solutions: list[Solution | None]) -> None:
+        size = sum(8 * s.theta.nbytes for s in solutions if s is not None)
         room = int(np.clip(START_BYTES // max(size, 1), 1, STARTS))
-        key = self.design.key(self.options(trial.point))
-        kept = [s for s in self._starts if self.design.key(self.options(s[0].point)) == key]
-        kept.append((trial, models))
+        key = self.folding.key(self.options(trial.point))
+        kept = [s for s in self._starts if self.folding.key(self.options(s[0].point)) == key]
+        kept.append((trial, solutions))
         self._starts = [s for s in kept[:-room] if s[0] is self.best] + kept[-room:]
 
-    def _nearest(self, point: Point) -> list[Any] | None:
-        """The kept models of the most similar candidate with the same statistics."""
+    def _nearest(self, point: Point) -> list[Solution | None] | None:
+        """The kept solutions of the most similar candidate with the same statistics."""
 
         def distance(other: Point) -> float:
             total = 0.0
@@ -231,6 +233,6 @@ class Study:
                     total += 3.0 * (fingerprint(a) != fingerprint(b))
             return total
 
-        key = self.design.key(self.options(point))
-        kept = [s for s in self._starts if self.design.key(self.options(s[0].point)) == key]
+        key = self.folding.key(self.options(point))
+        kept = [s for s in self._starts if self.folding.key(self.options(s[0].point)) == key]
         return min(kept[::-1], key=lambda s: distance(s[0].point))[1] if kept else None

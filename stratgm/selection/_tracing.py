@@ -84,8 +84,8 @@ class Trace:
         a, b = first.outcomes[0].pattern, second.outcomes[0].pattern
         if a is None or b is None:
             return False
-        model = self.study.job.template
-        return int(np.bitwise_count(a ^ b).sum()) > 2 - getattr(model, "_is_directed", True)
+        entries_per_link = 2 if self.study.folding.data.internals.is_undirected else 1
+        return int(np.bitwise_count(a ^ b).sum()) > entries_per_link
 
 
 def _was_fitted(trial: Trial) -> bool:

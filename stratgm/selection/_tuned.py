@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, one_of, positive, warn
 from stratgm.selection._criteria import CRITERIA
-from stratgm.selection._data import Data, Design, checked_arguments, make_splits
+from stratgm.selection._data import Folding, TrainingData, checked_arguments, make_splits
 from stratgm.selection._final import final_fit
 from stratgm.selection._search import edges, search
 from stratgm.selection._space import Space
@@ -140,16 +140,16 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         """
         self._check_options()
         held_out = {n[:-4]: per_row.pop(n) for n in list(per_row) if n.endswith("_val")}
-        data = Data(
+        data = TrainingData(
             self.estimator, X, y, per_row | {"strata": strata, "sample_weight": sample_weight}
         )
         space = Space.of(self.params, data)
-        design = self._design(data, space, groups, X_val, held_out)
-        relax = not design.is_held_out if self.relax is None else self.relax
+        folding = self._folding(data, space, groups, X_val, held_out)
+        relax = not folding.is_held_out if self.relax is None else self.relax
         tol = self.search_tol
-        if tol is None and design.is_held_out:
+        if tol is None and folding.is_held_out:
             tol = max(data.estimator.tol, min(LOOSEST_TOL, 0.3 / len(data.rows)))
-        study = Study(design, self.criterion, relax=relax, gamma=self.gamma, tol=tol)
+        study = Study(folding, self.criterion, relax=relax, gamma=self.gamma, tol=tol)
         with study.backend._session():
             with study.running("tuning", self.verbose):
                 best = search(study, space)
@@ -160,7 +160,7 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         self.best_index_ = study.trials.index(best)
         self.best_score_ = float(self._table["score"][self.best_index_])
         self.param_names_ = list(self._table)[: list(self._table).index("score")]
-        self.n_splits_ = len(best.outcomes) * design.is_held_out
+        self.n_splits_ = len(best.outcomes) * folding.is_held_out
         for note in edges(study, space, best):
             warn(note, EdgeWarning)
         if self._table["status"][self.best_index_] != "ok":
@@ -188,9 +188,9 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         if not (self.relax is None or isinstance(self.relax, bool | np.bool_)):
             raise ValueError(f"relax must be True, False or None, not {self.relax!r}")
 
-    def _design(
-        self, data: Data, space: Space, groups: Any, X_val: Any, held_out: dict[str, Any]
-    ) -> Design:
+    def _folding(
+        self, data: TrainingData, space: Space, groups: Any, X_val: Any, held_out: dict[str, Any]
+    ) -> Folding:
         lead_in = space.lead_in(data)
         if X_val is None and (given := [n for n, value in held_out.items() if value is not None]):
             raise ValueError(f"{given[0]}_val is given without X_val")
@@ -202,19 +202,19 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
                 )
             if "center" in space.grids:
                 raise ValueError("information criteria do not count means, so center needs folds")
-            return Design(data, lead_in)
+            return Folding(data, lead_in)
         if X_val is None:
             splits = make_splits(data, self.cv, self.split, groups, lead_in, self.random_state)
-            return Design(data, lead_in, splits)
+            return Folding(data, lead_in, splits)
         if groups is not None:
             raise ValueError("X_val replaces the folds, so it has no use for groups; drop either")
         y_val = held_out.pop("y", None)
         if y_val is None and isinstance(data.per_row.get("y"), str):
             y_val = data.per_row["y"]
         arguments = checked_arguments(data.estimator, X_val, y_val, held_out, "_val")
-        design = Design(data, lead_in, validation=(X_val, arguments))
-        design.folds({})  # refuses a bad validation set now, and not candidate by candidate
-        return design
+        folding = Folding(data, lead_in, validation=(X_val, arguments))
+        folding.folds({})  # refuses a bad validation set now, and not candidate by candidate
+        return folding
 
     def __getattr__(self, name: str) -> Any:
         """Offer the public methods and fitted attributes of the best estimator."""

@@ -27,7 +27,7 @@ INEXACTNESS = 0.02
 FIRST_ACCURACY = 1e-3
 RESUMED_ACCURACY = 1e-8  # a rough first prox would undo the progress of a saved state
 # With nothing to agree on, a tiny rho makes the first prox the answer.
-BARE_RHO = 1e-9
+UNPENALIZED_RHO = 1e-9
 
 
 class Iteration(NamedTuple):
@@ -41,10 +41,10 @@ def begin(workers: Workers, problem: Problem, start: Parcel | None) -> float:
     """Set the state from a full state, a parameter or nothing; return the objective's size."""
     if start is not None:
         workers.distribute("guess", Parcel(start.matrices[:1]))
-    share = BARE_RHO if problem.is_bare else 1.0
+    share = UNPENALIZED_RHO if problem.is_unpenalized else 1.0
     with reusing(problem.coupling.graph):  # the column blocks of this process share its analysis
         (size,) = workers.exchange("first_guess", "start", "begin", share)
-    if start is not None and problem.fits(start) and not problem.is_bare:
+    if start is not None and problem.fits(start) and not problem.is_unpenalized:
         workers.distribute("resume", start)
     return float(size)
 
@@ -58,15 +58,15 @@ def iterate(
     is_resumed: bool = False,
 ) -> Iterator[Iteration]:
     """Run until the gap is small enough. The last iteration always measures its candidate."""
-    anderson = Anderson(problem.memory, 1.0 if problem.is_bare else RELAXATION)
+    anderson = Anderson(problem.memory, 1.0 if problem.is_unpenalized else RELAXATION)
     rule, schedule = StoppingRule(tol, size), Schedule()
     first_accuracy = RESUMED_ACCURACY if is_resumed else FIRST_ACCURACY
-    prox_accuracy, solve_accuracy = (0.0 if problem.is_bare else first_accuracy), np.inf
+    prox_accuracy, solve_accuracy = (0.0 if problem.is_unpenalized else first_accuracy), np.inf
     step: Args = ()
 
     for iteration in range(1, max_iter + 1):
         workers.exchange("prox_inputs", "prox", "take_prox_results", prox_accuracy, send_args=step)
-        if iteration == schedule.due and not problem.is_bare:
+        if iteration == schedule.due and not problem.is_unpenalized:
             total, n_blocks = workers.columns("review_rho")
             schedule.reviewed(iteration, total / n_blocks)
             if total:
@@ -91,7 +91,7 @@ def iterate(
         else:
             yield Iteration(products.residual, np.nan, rule.forecast(), False)
 
-        if not anderson.rejects(products) and not problem.is_bare:
+        if not anderson.rejects(products) and not problem.is_unpenalized:
             solve_accuracy = INEXACTNESS * products.residual
             prox_accuracy = min(FIRST_ACCURACY, solve_accuracy / (products.state or 1.0))
         step = anderson.next_step(products)

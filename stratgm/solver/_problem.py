@@ -1,8 +1,11 @@
-"""A checked problem, and its division into blocks."""
+"""A checked problem, the methods that may suit it, and its division into blocks for ADMM."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -15,6 +18,13 @@ from stratgm.penalties._couplings import Coupling, Separate
 from stratgm.penalties._separable import LinkTerms, SeparablePenalty
 from stratgm.solver._column_block import ColumnBlock
 from stratgm.solver._vertex_block import VertexBlock
+
+if TYPE_CHECKING:
+    from stratgm.solver._options import SolveOptions
+    from stratgm.solver._solution import Solution, Start
+
+Method: TypeAlias = "Callable[[Problem, Start, SolveOptions], Solution | None]"
+"""Solves a problem, or returns None to leave it to the next method."""
 
 # The acceleration keeps 2 to 4 past iterations: as many as fit in this many copies of the
 # parameter. It keeps up to 8 if they fit in this many numbers.
@@ -54,9 +64,10 @@ class Problem:
     row_penalties: list[Penalty]
     link_terms: LinkTerms
     coupling: Coupling
+    methods: tuple[Method, ...] = ()  # tried in turn before ADMM
 
     @property
-    def is_bare(self) -> bool:
+    def is_unpenalized(self) -> bool:
         """Whether the losses are all that there is."""
         terms = self.link_terms
         penalized = self.row_penalties or terms.sparse or terms.ridge.any() or terms.linear.any()

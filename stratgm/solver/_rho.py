@@ -46,8 +46,8 @@ def balanced(
     for split, movement in zip(splits, movements, strict=True):
         mean = movement[:2].mean(axis=1, keepdims=True)
         moved = np.broadcast_to(mean, movement[:2].shape) if uniform else movement[:2]
-        lean = np.array([[1 / split.lean], [split.lean]])
-        primal, dual = lean * (moved + PRIOR * mean) + PRIOR**2 * total / len(split.rho)
+        bias = np.array([[1 / split.rho_bias], [split.rho_bias]])
+        primal, dual = bias * (moved + PRIOR * mean) + PRIOR**2 * total / len(split.rho)
         log_factor = np.clip(DAMPING * np.log(dual / primal) / 2, -LARGEST_CHANGE, LARGEST_CHANGE)
         change += moved.sum(axis=0) @ np.abs(log_factor) / total
         rhos.append(split.rho * np.exp(log_factor))

@@ -1,7 +1,8 @@
 """The result of a fit, and the record of the iterations that lead to it."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -41,13 +42,21 @@ class Solution:
     history: dict[str, Array] = field(repr=False)
     _state: Parcel | None = field(default=None, repr=False)
 
+    def _moved_to(self, other: "Solution") -> Self:
+        """The record of this run, with the result of another."""
+        return replace(self, theta=other.theta, objective=other.objective)
+
+
+Start = Solution | Array | None
+"""Where a method starts: from an earlier solution, from a parameter, or from its own guess."""
+
 
 class Record(Progress):
     """Keeps the iterations of a fit and shows its progress."""
 
-    def __init__(self, tol: float, max_iter: int, verbose: bool | None) -> None:
+    def __init__(self, tol: float, verbose: bool | None) -> None:
         super().__init__("fitting", verbose)
-        self.tol, self.max_iter = tol, max_iter
+        self.tol = tol
         self.steps: list[Iteration] = []
         self.seconds: list[float] = []
         self.started = time.perf_counter()
@@ -63,8 +72,6 @@ class Record(Progress):
 
     def solution(self, theta: Array, state: Parcel | None = None) -> Solution:
         last, n_iter = self.steps[-1], len(self.steps)
-        if not last.converged:
-            warn_of_no_convergence(n_iter, self.max_iter, last.gap, self.tol)
         residual, objective, gap, _ = np.array(self.steps).T.copy()
         history = {"seconds": np.array(self.seconds), "residual": residual, "gap": gap}
         history["objective"] = objective

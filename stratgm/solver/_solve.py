@@ -1,9 +1,16 @@
-"""`stratgm.solve`: check the arguments, run the loop, and report."""
+"""The one entry to all solvers, and `stratgm.solve`, its public face.
+
+A problem carries the methods that may suit it. `minimize` tries them in turn, with ADMM last, which
+suits every problem. A method that wraps another, as screening does, changes the problem and calls
+`minimize` again. Fits, tuning, paths and checkpoints all enter here, so they all get the same
+methods.
+"""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,9 +26,10 @@ from stratgm.penalties._base import Penalty
 from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import SeparablePenalty
 from stratgm.solver._checkpoint import Checkpoint, checkpoint_path
+from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem, loss_weights, sort_penalties
 from stratgm.solver._recovery import iterate_safely
-from stratgm.solver._solution import Record, Solution
+from stratgm.solver._solution import Record, Solution, Start, warn_of_no_convergence
 
 
 def solve(
@@ -88,32 +96,45 @@ def solve(
     )
     if not row_penalties and not link_terms.ridge.all():
         check_determined(problem.coupling, loss.counts)
-    options = tol, max_iter, start, backend, n_jobs, verbose
-    return run(problem, *options, keep_state=True, checkpoint=checkpoint)
+    options = SolveOptions(
+        tol=positive("tol", tol),
+        max_iter=whole_number("max_iter", max_iter),
+        backend=backend,
+        n_jobs=n_jobs,
+        verbose=verbose,
+        keep_state=True,
+        checkpoint=checkpoint,
+    )
+    return minimize(problem, start, options)
 
 
-def run(
-    problem: Problem,
-    tol: float,
-    max_iter: int,
-    start: Solution | Array | None,
-    backend: str | Backend,
-    n_jobs: int | None,
-    verbose: bool | None,
-    keep_state: bool,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> Solution:
-    tol, max_iter = positive("tol", tol), whole_number("max_iter", max_iter)
+def minimize(problem: Problem, start: Start, options: SolveOptions) -> Solution:
+    """Solve by the first method that takes the problem. Each sees only the methods after it."""
+    inner = replace(options, warns=False)
+    for position, method in enumerate(problem.methods, 1):
+        solution = method(replace(problem, methods=problem.methods[position:]), start, inner)
+        if solution is not None:
+            break
+    else:
+        solution = _admm(problem, start, inner)
+    if options.warns and not solution.converged:
+        warn_of_no_convergence(solution.n_iter, options.max_iter, solution.gap, options.tol)
+    return solution
+
+
+def _admm(problem: Problem, start: Start, options: SolveOptions) -> Solution:
+    tol, max_iter = options.tol, options.max_iter
     first = _as_parcel(start, (len(problem.weights), problem.loss.layout.size))
-    path = checkpoint_path(checkpoint)
+    path = checkpoint_path(options.checkpoint)
     saver = None if path is None else Checkpoint(path, problem)
-    place, wanted = as_backend(backend), ["result", "state"] if keep_state else ["result"]
+    place = as_backend(options.backend)
+    wanted = ["result", "state"] if options.keep_state else ["result"]
     with (
-        Record(tol, max_iter, verbose) as record,
-        place._open(problem, place._cores(n_jobs)) as workers,
+        Record(tol, options.verbose) as record,
+        place._open(problem, place._cores(options.n_jobs)) as workers,
     ):
         results = iterate_safely(workers, problem, first, tol, max_iter, saver, record.add, wanted)
-    return record.solution(results[0].matrices[0], results[1] if keep_state else None)
+    return record.solution(results[0].matrices[0], results[1] if options.keep_state else None)
 
 
 def check_determined(coupling: Coupling, counts: Array) -> None:
@@ -129,7 +150,7 @@ def check_determined(coupling: Coupling, counts: Array) -> None:
             raise ValueError(f"the vertices {labels} have no data and {reason}")
 
 
-def _as_parcel(start: Solution | Array | None, shape: tuple[int, int]) -> Parcel | None:
+def _as_parcel(start: Start, shape: tuple[int, int]) -> Parcel | None:
     if start is None:
         return None
     theta = np.array(start.theta if isinstance(start, Solution) else start, float, order="C")

@@ -12,8 +12,8 @@ from pyarrow import dataset, parquet
 from sklearn.base import clone
 
 from stratgm import StratifiedClassifier, StratifiedCovariance, StratifiedGranger, graphs
+from stratgm.data import _streaming
 from stratgm.distributed import RayBackend, _sources
-from stratgm.estimators import _streaming
 
 
 @pytest.fixture(autouse=True)
@@ -27,7 +27,7 @@ def shuffled_frame(name, **options):
     model, X, y, strata = zoo.problem(name, by="group", tol=1e-9, **options)
     frame = pd.DataFrame(X, columns=list("pqrs")[: X.shape[1]]).assign(group=strata)
     rng = np.random.default_rng(0)
-    if model._is_series:
+    if model._reader_class.is_series:
         columns = {"time": np.arange(len(X)), "series": np.arange(len(X)) // 40}
     else:
         columns = {"sample_weight": rng.integers(3, size=len(X))}

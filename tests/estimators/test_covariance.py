@@ -14,7 +14,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from stratgm import StratifiedCovariance, graphs
-from stratgm.estimators import _covariance, _screening
+from stratgm.estimators._covariance import _screening
 
 RAW = {"center": "none", "standardize": False}
 
@@ -151,7 +151,7 @@ def test_screening_into_blocks_changes_nothing(coupling, is_complex, monkeypatch
     whole = StratifiedCovariance(**options, **RAW).fit(X, strata=parts[0][1])
     found, find = [], _screening.find_blocks
     monkeypatch.setattr(_screening, "FEWEST_VARIABLES", 1)
-    monkeypatch.setattr(_covariance, "find_blocks", lambda p: found.append(find(p)) or found[0])
+    monkeypatch.setattr(_screening, "find_blocks", lambda p: found.append(find(p)) or found[0])
     split = StratifiedCovariance(**options, **RAW).fit(X, strata=parts[0][1])
     assert 3 < found[0].max() < 14
     assert split.objective_ == pytest.approx(whole.objective_, rel=1e-8)

@@ -14,6 +14,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 from stratgm import StratifiedClassifier, StratifiedRegressor, graphs
+from stratgm.estimators._contract import Internals
 
 SETTINGS = [
     {"coupling": "laplacian", "strength": 0.5},
@@ -222,7 +223,7 @@ def test_the_likelihood_of_counts_and_classes():
     np.testing.assert_allclose(model._log_likelihood(model._read(X, y=y)), expected)
     model = StratifiedClassifier().fit(X, y % 3)
     expected = -metrics.log_loss(y % 3, model.predict_proba(X))
-    assert model._mean_log_likelihood(model._read(X, y=y % 3)) == pytest.approx(expected)
+    assert Internals(model).mean_log_likelihood(X, y=y % 3) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", ["squared", "poisson", "quantile", "softmax"])

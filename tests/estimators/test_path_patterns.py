@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from path_models import matrix
 
-from stratgm.estimators._path_patterns import free_paths
+from stratgm.estimators._sem._patterns import free_paths
 
 NAMES = list("abcd")
 MASK = matrix(4, ac=1, bc=1, cd=1) != 0

@@ -5,7 +5,7 @@ from path_models import FEEDBACK, RECURSIVE, TRUTH, covariance, frame, matrix
 from scipy.stats import multivariate_normal
 
 from stratgm import IdentificationWarning, StratifiedSEM, graphs
-from stratgm.estimators import _path_likelihood
+from stratgm.estimators._sem import _likelihood
 
 pytestmark = pytest.mark.filterwarnings("error::stratgm.IdentificationWarning")
 
@@ -88,7 +88,7 @@ def test_separate_groups_add_up():
 @pytest.fixture(params=["dense", "sparse"])
 def either_algebra(request, monkeypatch):
     if request.param == "sparse":
-        monkeypatch.setattr(_path_likelihood, "MOST_DENSE", 0)
+        monkeypatch.setattr(_likelihood, "MOST_DENSE", 0)
 
 
 @pytest.mark.parametrize("coupling", ["fused", "network"])
@@ -139,7 +139,7 @@ def test_a_refit_of_collinear_variables_is_least_squares(either_algebra):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 12)) + 0.01 * rng.normal(size=(500, 12))
     start, data = 0.01 * np.tri(12, k=-1)[None], ((X.T @ X / 500)[None], np.array([500.0]))
-    fit = _path_likelihood.maximise_likelihood(start, *data, np.zeros((0, 2), int))
+    fit = _likelihood.maximise_likelihood(start, *data, np.zeros((0, 2), int))
     assert fit.converged
     np.testing.assert_allclose(
         fit.coef[0, -1, :-1], np.linalg.lstsq(X[:, :-1], X[:, -1])[0], atol=1e-5

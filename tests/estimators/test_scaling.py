@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from stratgm import StratifiedCovariance, graphs
-from stratgm.estimators import _mean_smoothing
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Moments
+from stratgm.data import _mean_smoothing
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Moments
 
 
 def test_merged_moments_keep_their_digits_far_from_zero():

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from stratgm import StratifiedGranger, StratifiedSpectral, datasets
-from stratgm.estimators import _series
-from stratgm.estimators._rows import Rows
+from stratgm.data import _lags
+from stratgm.data._rows import Rows
 
 TRUTH = datasets.make_granger(4, n_vertices=2, n_changes=5, random_state=0)
 X, STRATA = TRUTH.sample(90, random_state=0)
@@ -24,8 +24,8 @@ each_model = pytest.mark.parametrize(
 
 @pytest.mark.parametrize("work_per_call", [0, np.inf])
 def test_sums_over_lags_match_loops(monkeypatch, work_per_call):
-    monkeypatch.setattr(_series, "SUMMED_CHUNK", 1)
-    monkeypatch.setattr(_series, "WORK_PER_CALL", work_per_call)
+    monkeypatch.setattr(_lags, "SUMMED_CHUNK", 1)
+    monkeypatch.setattr(_lags, "WORK_PER_CALL", work_per_call)
     vertex, recording = np.arange(180) // 7 % 3, np.arange(180) // 40
     rows = Rows(X, vertex, recording=recording)
     counts, products, sums = np.zeros(4), np.zeros((4, 12, 12)), np.zeros((4, 10, 4, 4))
@@ -36,10 +36,10 @@ def test_sums_over_lags_match_loops(monkeypatch, work_per_call):
             products[vertex[t]] += np.outer(h, h)
         for m in range(min(9, t % 40) + 1):
             sums[vertex[t], m] += (vertex[t] == vertex[t - m]) * np.outer(X[t], X[t - m])
-    found = _series.lagged_products(rows, 2, 4)
+    found = _lags.lagged_products(rows, 2, 4)
     np.testing.assert_array_equal(found[0], counts)
     np.testing.assert_allclose(found[1], products[:, np.tri(12, dtype=bool)])
-    np.testing.assert_allclose(_series.autocovariance_sums(rows, 9, 4), sums)
+    np.testing.assert_allclose(_lags.autocovariance_sums(rows, 9, 4), sums)
 
 
 @each_model

@@ -78,9 +78,7 @@ def test_the_objective_is_cvxpys(coupling, options):
 def test_steep_spectra_are_scaled_by_frequency_and_match_cvxpy(coupling):
     red = signal.lfilter([1], [1, -0.9], X, axis=0)
     model = plain(coupling=coupling, n_freqs=3)
-    assert not model._problem(
-        model._summarize(*model._read_training(red, strata=STRATA))
-    ).link_terms.is_even
+    assert not model._problem(model._summary(red, strata=STRATA)).link_terms.is_even
     best = optimum(model.fit(red, strata=STRATA), [red[k == STRATA] for k in range(3)])
     assert reference.relative_gap(model.objective_, best) < 1e-5
 

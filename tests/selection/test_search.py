@@ -3,7 +3,7 @@ import pytest
 import zoo
 
 from stratgm import StratifiedCovariance, graphs
-from stratgm.selection._data import Data, Design
+from stratgm.selection._data import Folding, TrainingData
 from stratgm.selection._line_search import Line
 from stratgm.selection._ranges import Scales
 
@@ -28,8 +28,8 @@ def test_the_walk_crosses_plateaus_and_failures_but_not_for_ever():
 
 
 def scales(model, X, y, strata):
-    data = Data(model, X, y, {"strata": strata})
-    return Scales(data.estimator, Design(data, data.lead_in({})).whole({}))
+    data = TrainingData(model, X, y, {"strata": strata})
+    return Scales(data.estimator, Folding(data, data.lead_in({})).whole({}))
 
 
 @pytest.mark.parametrize("name", ["covariance", "granger", "spectral", "sem"])

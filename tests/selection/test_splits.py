@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from stratgm import StratifiedAR, StratifiedClassifier, StratifiedCovariance, graphs
-from stratgm.selection._data import Data, Design, make_splits
+from stratgm.selection._data import Folding, TrainingData, make_splits
 
 
 def splits_of(model, X, y=None, kind="auto", lead_in=0, cv=4, **per_row):
-    data = Data(model, X, y, per_row)
+    data = TrainingData(model, X, y, per_row)
     return data, make_splits(data, cv, kind, None, lead_in, 0)
 
 
@@ -37,7 +37,7 @@ def test_no_lag_crosses_a_cut_and_no_mean_leaks():
     X = noise(80)
     X[20:40] += 1000
     data, splits = splits_of(StratifiedAR(lags=3, standardize=False), X, lead_in=3)
-    fold = Design(data, 3, splits).folds({})[1]
+    fold = Folding(data, 3, splits).folds({})[1]
     np.testing.assert_array_equal(fold.rows.X, X[20:40])
     mean = np.r_[X[:20], X[40:]].mean(axis=0)
     np.testing.assert_allclose(fold.summary.scaling.means[0], mean)

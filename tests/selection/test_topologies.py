@@ -18,6 +18,7 @@ from stratgm import (
     Tuned,
     graphs,
 )
+from stratgm.estimators._contract import Internals
 from stratgm.selection import (
     information_criteria,
     rank_topologies,
@@ -189,10 +190,8 @@ def test_frequencies_match_a_direct_simulation():
 
 
 def test_time_series_are_resampled_in_blocks(monkeypatch):
-    X, seen, summarize = driven(), [], StratifiedGranger._summarize
-    monkeypatch.setattr(
-        StratifiedGranger, "_summarize", lambda *a: seen.append(a[1]) or summarize(*a)
-    )
+    X, seen, summarize = driven(), [], Internals.summarize
+    monkeypatch.setattr(Internals, "summarize", lambda *a: seen.append(a[1]) or summarize(*a))
     model = StratifiedGranger(lags=2, alpha=0.3)
     stability = stability_selection(model, X, n_resamples=10, block_length=50)
     assert np.argwhere(stability.topology()[0]).tolist() == [[1, 0]]

@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_s
 
 import stratgm
 from stratgm import StratifiedAR, StratifiedCovariance, StratifiedGranger, Tuned, graphs
+from stratgm.estimators._contract import Internals
 from stratgm.selection import EdgeWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::stratgm.selection.EdgeWarning")
@@ -88,10 +89,8 @@ def test_the_result_does_not_depend_on_the_units(unit):
 
 
 def test_statistics_are_computed_once_per_fold_and_starts_are_warm(monkeypatch):
-    calls, summarize = [], StratifiedCovariance._summarize
-    monkeypatch.setattr(
-        StratifiedCovariance, "_summarize", lambda *a: calls.append(1) or summarize(*a)
-    )
+    calls, summarize = [], Internals.summarize
+    monkeypatch.setattr(Internals, "summarize", lambda *a: calls.append(1) or summarize(*a))
     X, strata = drifting()
     model, values = StratifiedCovariance(graphs.path(12)), np.geomspace(1, 1.2, 8)
     results = Tuned(model, {"strength": values}, cv=3).fit(X, strata=strata[:, 0]).results_

@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.data._inputs import Table
+from stratgm.data._reader import Reader, Schema
+from stratgm.data._rows import Rows, check_lengths
+from stratgm.data._scaling import Moments, Scaling
 from stratgm.distributed._sources import batches
-from stratgm.estimators._inputs import Table
-from stratgm.estimators._rows import Rows, check_lengths
-from stratgm.estimators._scaling import Moments, Scaling
 from stratgm.graphs._labels import factorize, lookup_key, split_columns, unique_labels
 from stratgm.losses._vertex_rows import VertexRows
 
-if TYPE_CHECKING:
-    from stratgm.estimators._base import Schema
-
 
 @dataclass
-class Plan:
+class ScanPlan:
     """What every worker is told. Each pass fills in more of it."""
 
-    model: Any
+    reader: Reader
     columns: list[str]  # those to read
     per_row: dict[str, str]  # the arguments of `fit` that name columns
     recording_columns: list[str] = field(default_factory=list)
@@ -35,23 +33,24 @@ class Plan:
     schema: Schema = field(init=False)
     ranges: list[slice] = field(init=False)  # of the vertices, one per reducer
     scaling: Scaling = field(init=False)
+    function: Callable[[Rows], Any] = field(init=False)  # for `apply`
 
     def batches(self, parts: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
         """For time series the parts hold whole recordings, which must be read together."""
-        if not self.model._is_series:
+        if not self.reader.is_series:
             yield from batches(parts, self.columns)
         elif tables := [table for _, table in batches(parts, self.columns)]:
             yield "X, with its rows renumbered by recording", _concatenated(tables)
 
     def table(self, batch: Any) -> Table:
-        table = self.model._read_batch(batch, self.per_row)
+        table = self.reader.table(batch, self.per_row)
         check_lengths(table)
         return table
 
     def rows(self, parts: tuple[Any, ...]) -> Iterator[Rows]:
         for place, batch in self.batches(parts):
             with _reading(place):
-                rows = self.model._checked_rows(self.table(batch), self.schema)
+                rows = self.reader.rows(self.table(batch), self.schema)
             yield rows
 
 
@@ -69,7 +68,7 @@ def _concatenated(tables: list[Any]) -> Any:
     return pa.concat_tables(tables, promote_options="permissive")
 
 
-def split_by_recording(plan: Plan, *parts: Any) -> list[Any]:
+def split_by_recording(plan: ScanPlan, *parts: Any) -> list[Any]:
     """One table per group of recordings. A label has the same group in every process."""
     import pyarrow as pa
 
@@ -99,7 +98,7 @@ def _stable_hash(label: Any) -> int:
     return zlib.crc32(str(lookup_key(label)).encode())
 
 
-def survey(plan: Plan, *parts: Any) -> dict[str, Any]:
+def survey(plan: ScanPlan, *parts: Any) -> dict[str, Any]:
     """The distinct labels of the strata, and of the classes if the model has any."""
     seen: dict[str, dict[Any, None]] = {key: {} for key in plan.surveyed}
     for place, batch in batches(parts, plan.columns):
@@ -141,28 +140,28 @@ def _merged(partials: Any, span: slice) -> Moments | None:
     return total
 
 
-def partial_moments(plan: Plan, *parts: Any) -> list[Any]:
-    """A partial result for each range, and then the model's notes on each batch."""
-    notes = []
+def partial_moments(plan: ScanPlan, *parts: Any) -> list[Any]:
+    """A partial result for each range, and then the reader's profile of each batch."""
+    profiles = []
 
     def partials() -> Iterator[PartialMoments]:
         for vertices, rows in map(_compact, plan.rows(parts)):
             if rows.weight is None or rows.weight.any():
-                notes.append(plan.model._batch_notes(rows))
+                profiles.append(plan.reader.profile(rows))
             yield vertices, Moments.of(rows, len(vertices))
 
     total = _merged(partials(), slice(0, plan.schema.graph.n_vertices))
     if total is None:
-        return [*(None for _ in plan.ranges), notes]
+        return [*(None for _ in plan.ranges), profiles]
     seen, results = np.flatnonzero(total.counts), []
     for span in plan.ranges:
         own, squares = _within(seen, span), total.squares * (span.start == 0)
         results.append((own, Moments(total.counts[own], total.means[own], squares)))
-    return [*results, notes]
+    return [*results, profiles]
 
 
-def all_notes(shared: None, *lists: list[Any]) -> list[Any]:
-    return [note for notes in lists for note in notes]
+def all_profiles(shared: None, *lists: list[Any]) -> list[Any]:
+    return [profile for own in lists for profile in own]
 
 
 def reduce_moments(shared: None, span: slice, *partials: PartialMoments | None) -> Moments | None:
@@ -203,9 +202,9 @@ def _take(value: Any, vertices: Array, span: slice) -> Any:
     return VertexRows(np.r_[0, rows.offsets[vertices - span.start + 1]], rows.arrays)
 
 
-def partial_statistics(plan: Plan, *parts: Any) -> list[PartialSums]:
+def partial_statistics(plan: ScanPlan, *parts: Any) -> list[PartialSums]:
     compact = (_compact(plan.scaling.apply(rows)) for rows in plan.rows(parts))
-    partials = ((own, plan.model._statistics(rows, len(own))) for own, rows in compact)
+    partials = ((own, plan.reader.statistics(rows, len(own))) for own, rows in compact)
     seen, total = _summed(partials, slice(0, plan.schema.graph.n_vertices))
     vertices = np.flatnonzero(seen)
     return [
@@ -223,9 +222,10 @@ def reduce_statistics(
     return total | {"has_rows": np.array([rows is not None])}, rows
 
 
-def partial_score(plan: Plan, *parts: Any) -> list[Any]:
+def apply(plan: ScanPlan, *parts: Any) -> list[Any]:
     results = []
     for place, batch in plan.batches(parts):
         with _reading(place):
-            results.append(plan.model._score_sums(plan.model._read(batch, **plan.per_row)))
+            rows = plan.reader.read(batch, plan.per_row, plan.schema, "the model")
+            results.append(plan.function(rows))
     return results

@@ -11,13 +11,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._choose import count_jobs
+from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.distributed._local import LocalBackend
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.kernels._row_lasso import descend_rows
 from stratgm.losses._sem import PathLoss, inner
+from stratgm.penalties._couplings import Separate
 from stratgm.solver._admm import Iteration
+from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
-from stratgm.solver._solution import Record, Solution
+from stratgm.solver._solution import Record, Solution, Start
 
 # Solving the lassos more closely than this saves no outer iterations.
 LASSO_SHARE = 1e-3
@@ -26,27 +29,29 @@ UPDATES_PER_VARIABLE = 10
 LEAST_UPDATES = 2000
 
 
-def descend(
-    loss: PathLoss,
-    weights: Array,
-    alpha: float,
-    tol: float,
-    max_iter: int,
-    start: Array,
-    n_jobs: int | None,
-    verbose: bool | None,
-) -> Solution:
-    """Minimise ``sum(weights * loss) + alpha * sum(|A|)``. The reported gap is a duality gap."""
-    threads = count_jobs(n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
-    with blas_threads(threads), Record(tol, max_iter, verbose) as record:
+def descend(problem: Problem, start: Start, options: SolveOptions) -> Solution | None:
+    """A method for ``sum(weights * loss) + alpha * sum(|A|)``. Its gap is a duality gap."""
+    loss, weights, tol, max_iter = problem.loss, problem.weights, options.tol, options.max_iter
+    assert isinstance(loss, PathLoss)
+    alphas = problem.link_terms.thresholds[~loss.layout.zeros]
+    alpha = float(alphas.max(initial=0.0))
+    is_plain = type(problem.coupling) is Separate and np.isfinite(alpha) and (alphas == alpha).all()
+    is_local = isinstance(as_backend(options.backend), LocalBackend)
+    if not (is_plain and is_local and options.checkpoint is None):
+        return None
+    start = loss.start() if start is None else start.theta if isinstance(start, Solution) else start
+    threads = count_jobs(options.n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
+    with blas_threads(threads), Record(tol, options.verbose) as record:
         for paths, step in _iterate(loss, weights, alpha, tol, max_iter, start):
             theta = paths.reshape(start.shape)
             record.add(step)
     return record.solution(theta)
 
 
-def without_paths(loss: PathLoss, problem: Problem) -> Solution | None:
-    """A = 0 if it is optimal with no help from the coupling. At alpha_max ADMM only nears it."""
+def without_paths(problem: Problem, start: Start, options: SolveOptions) -> Solution | None:
+    """A method: A = 0, if that is optimal whatever the coupling. ADMM would only near it."""
+    loss = problem.loss
+    assert isinstance(loss, PathLoss)
     started, theta = time.perf_counter(), loss.start()
     values, gradient = loss.value_and_gradient(theta)
     slopes = problem.weights[:, None] * np.abs(gradient).reshape(theta.shape)

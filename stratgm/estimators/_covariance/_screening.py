@@ -6,7 +6,6 @@ is optimal (Witten, Friedman and Simon 2011; Mazumder and Hastie 2012). A coupli
 subgradient of zero there, and the group coupling also absorbs an excess up to its strength.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +17,10 @@ from stratgm.losses._gaussian import GaussianLoss
 from stratgm.losses._gaussian_blocks import BlockGaussianLoss
 from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
+from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
-from stratgm.solver._solution import Solution
+from stratgm.solver._solution import Solution, Start
+from stratgm.solver._solve import minimize
 
 # Smaller matrices cost less than the calls for their blocks would.
 FEWEST_VARIABLES = 60
@@ -46,19 +47,18 @@ def find_blocks(problem: Problem) -> Array | None:
     return block_of if ((np.bincount(block_of) / n) ** 3).sum() < WORTHWHILE_SHARE else None
 
 
-def solve_by_blocks(
-    problem: Problem,
-    block_of: Array,
-    start: Solution | Array | None,
-    solve: Callable[[Problem, Array | None], Solution],
-) -> Solution:
+def screen(problem: Problem, start: Start, options: SolveOptions) -> Solution | None:
+    """A method that solves the blocks alone, if there are any."""
+    if (block_of := find_blocks(problem)) is None:
+        return None
     assert isinstance(problem.loss, GaussianLoss)
     loss = BlockGaussianLoss(problem.loss, block_of)
     terms = problem.link_terms.take(loss.links, loss.columns)
     start = start.theta if isinstance(start, Solution) else start
-    solution = solve(
+    solution = minimize(
         replace(problem, loss=loss, link_terms=terms),
         None if start is None else start[:, loss.columns],
+        options,
     )
     theta = np.zeros((len(problem.weights), problem.loss.layout.size))
     theta[:, loss.columns] = solution.theta

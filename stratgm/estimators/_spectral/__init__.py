@@ -1,4 +1,8 @@
-"""Stratified graphical models of time series, from nonparametric spectra."""
+"""Stratified graphical models of time series, from nonparametric spectra.
+
+At each frequency the loss is that of a complex covariance. A link groups one entry over all
+frequencies, since two series are conditionally independent only if it is zero at every one.
+"""
 
 import copy
 from dataclasses import KW_ONLY, replace
@@ -9,26 +13,27 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import one_of, positive, whole_number
 from stratgm._typing import Array
-from stratgm.estimators import _periodograms
-from stratgm.estimators._alpha_max import AlphaMaxEstimator
-from stratgm.estimators._base import Summary, estimator_class
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._frequency import FrequencyMethods, coherence, select_band
 from stratgm.estimators._masks import zeros_mask
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import SeriesEstimator, autocovariance_sums
+from stratgm.estimators._series import SeriesEstimator
+from stratgm.estimators._spectral import _periodograms
+from stratgm.estimators._spectral._reader import SpectrumReader
 from stratgm.losses._spectral import SpectralLoss, SpectrumPacking, pooled_guess
-from stratgm.penalties._couplings import Coupling, Group, Network
-from stratgm.penalties._emptying import least_alpha
+from stratgm.penalties._couplings import Coupling, Group
+from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
-MULTITAPER_FREQS = 16
 INDEFINITE = 1e-10  # a negative eigenvalue, relative to the variances, that is not rounding
 
 
 @shared_docs
 @estimator_class
-class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
+class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
     """A sparse inverse spectrum per vertex: the graphical lasso of Jung, Hannak and Görtz.
 
     With S[f] an estimate of the spectrum at the frequency f / F, the loss is the mean over f of
@@ -100,10 +105,7 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
     zeros: Any = None
 
     _per_vertex = ("precision", "link_norms", "mean")
-    _summary_options = (
-        *SeriesEstimator._summary_options,
-        *("method", "window", "max_lag", "bandwidth", "n_freqs", "sampling_rate"),
-    )
+    _reader_class = SpectrumReader
 
     @property
     def frequencies_(self) -> Array:
@@ -148,66 +150,34 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
         elif is_named:
             _periodograms.lag_window(self.window, whole_number("max_lag", self.max_lag or 0, 0))
 
-    def _given_lags(self) -> int | None:
-        if _periodograms.is_named(self.window):
-            return self.max_lag
-        return len(_periodograms.given_window(self.window)) - 1
-
-    def _lead_in(self) -> int:
-        return self._given_lags() or 0
-
-    def _multitaper_grid(self) -> tuple[int, float]:
-        """F, and the bandwidth in cycles per sample."""
-        if self.bandwidth is None:
-            n_freqs = self.n_freqs or MULTITAPER_FREQS
-            return n_freqs, 1 / n_freqs
-        bandwidth = positive("bandwidth", self.bandwidth) / self.sampling_rate
-        return self.n_freqs or int(np.ceil(1 / bandwidth - 1e-9)), bandwidth
+    @property
+    def _estimate(self) -> SpectrumReader:
+        return SpectrumReader.of(vars(self))
 
     def _parameter_size(self, n_variables: int) -> int:
         if self.method == "multitaper":
-            n_freqs = self._multitaper_grid()[0]
+            n_freqs = self._estimate.multitaper_grid()[0]
         else:
-            n_freqs = self.n_freqs or 2 * (self._given_lags() or 4)
+            n_freqs = self.n_freqs or 2 * (self._estimate.given_lags() or 4)
         return n_freqs * n_variables * (n_variables + 1) // 2
 
     def _count_parameters(self, free: float) -> float:
         """Smoothing leaves a link only as many free values as the smoother's trace."""
         if self.window_ is None:
-            trace = 1 / self._multitaper_grid()[1]
+            trace = 1 / self._estimate.multitaper_grid()[1]
         else:
             trace = 2 * self.window_.sum() - self.window_[0]
         return float(free * min(1.0, trace / self.precision_.shape[1]))
-
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        statistics = {"counts": rows.counts(n_vertices)}
-        if self.method == "multitaper":
-            spectra = _periodograms.multitaper_sums(rows, *self._multitaper_grid(), n_vertices)
-            return statistics | {"spectra": spectra}
-        # The default window depends on the size of all the data, which a batch does not know.
-        lags = self._given_lags()
-        lags = _periodograms.MOST_DEFAULT_LAGS if lags is None else lags
-        starts = _periodograms.runs(rows)[0]
-        statistics["runs"] = np.bincount(rows.vertex[starts], minlength=n_vertices).astype(float)
-        return statistics | {"autocovariances": autocovariance_sums(rows, lags, n_vertices)}
-
-    def _window(self, statistics: dict[str, Any]) -> Array | None:
-        if self.method == "multitaper":
-            return None
-        if not _periodograms.is_named(self.window):
-            return _periodograms.given_window(self.window)
-        lags = self.max_lag
-        if lags is None:
-            lags = _periodograms.default_max_lag(statistics["counts"], statistics["runs"].sum())
-        return _periodograms.lag_window(self.window, lags)
 
     def _spectra(self, summary: Summary) -> tuple[Array, SpectrumPacking]:
         """Each vertex's S in the solver's units, shape (K, F // 2 + 1, n, n)."""
         statistics, n = summary.statistics, summary.schema.n_variables
         counts = np.maximum(statistics["counts"], 1.0)[:, None, None, None]
-        window = self._window(statistics)
+        window = self._estimate.lag_weights(statistics)
         if window is None:
-            return statistics["spectra"] / counts, SpectrumPacking(n, self._multitaper_grid()[0])
+            return statistics["spectra"] / counts, SpectrumPacking(
+                n, self._estimate.multitaper_grid()[0]
+            )
         n_freqs = self.n_freqs or max(2 * (len(window) - 1), 1)
         sums = statistics["autocovariances"]
         spectra = _periodograms.blackman_tukey(sums, window, n_freqs) / counts
@@ -226,13 +196,7 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> SpectralLoss:
         grouped = coupling.strength if isinstance(coupling, Group) else 0.0
-        penalties = self.alpha * self.penalize_diagonal, self.alpha + grouped
-        return self._loss_with(summary, coupling, weights, *penalties)
-
-    def _loss_with(
-        self, summary: Summary, coupling: Coupling, weights: Array, on: float, off: float
-    ) -> SpectralLoss:
-        """``on`` and ``off`` are the weights of the penalties on and off the diagonal."""
+        on, off = self.alpha * self.penalize_diagonal, self.alpha + grouped  # the diagonal
         spectra, packing = self._spectra(summary)
         counts, variables = summary.statistics["counts"], summary.schema.variables
         zeros = zeros_mask(self.zeros, variables, directed=False)
@@ -248,22 +212,16 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
         guess = pooled_guess(pooled, share * on, share * off, bound)
         return SpectralLoss(packing.pack(spectra), counts, packing, *guess, bound, zeros)
 
-    def _alpha_max(self, summary: Summary) -> float:
-        weights, coupling = self._weights_and_coupling(summary)
-        loss = self._loss_with(summary, coupling, weights, self.penalize_diagonal, np.inf)
-        # The inverse of a diagonal theta is diagonal, so off it the gradient is the spectrum.
-        theta, gradient = None, loss.spectra
-        if isinstance(coupling, Network) and self.bound is None and not self.penalize_diagonal:
-            theta = self._fit_without_links(loss, weights, coupling)
-            gradient = np.where(weights[:, None] > 0, loss.gradient(theta), 0.0)
-        links = ~loss.layout.diagonal
-        return least_alpha(weights[:, None] * gradient, theta, loss.layout, links, coupling)
-
-    def _set_parameters(self, theta: Array, loss: SpectralLoss, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, problem.loss
+        assert isinstance(loss, SpectralLoss)
         scale, n_freqs = summary.scaling.scale, loss.packing.n_freqs
         half = loss.packing.unpack(theta) / np.outer(scale, scale)
         self.precision_ = np.hstack([half, half[:, (n_freqs - 1) // 2 : 0 : -1].conj()])
-        self.mean_, self.window_ = summary.scaling.means, self._window(summary.statistics)
+        self.mean_, self.window_ = (
+            summary.scaling.means,
+            self._estimate.lag_weights(summary.statistics),
+        )
         self._in_network = np.ones(n_freqs, bool)
         if self.alpha and self.penalize_diagonal:
             self._warn_of_singular_vertices(theta, loss)

@@ -1,13 +1,17 @@
-"""Conditioning a stratified Gaussian on some of its variables."""
+"""Conditioning a stratified Gaussian on some of its variables.
+
+In terms of the precision only the block of the unobserved variables needs inverting, once for each
+vertex that has a row.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._inputs import as_frame, read_table
+from stratgm.data._inputs import as_frame, read_table
+from stratgm.data._rows import assign_rows, check_finite, check_lengths
 from stratgm.estimators._masks import positions
-from stratgm.estimators._rows import assign_rows, check_finite, check_lengths
 from stratgm.kernels._groups import grouped_apply
 
 
@@ -33,7 +37,7 @@ def condition(model: Any, X: Any, observed: Any, strata: Any) -> tuple[Array, Ar
     if observed is None:
         present = ~np.isnan(table.X).all(axis=0)
         table.X, known = table.X[:, present], list(np.compress(present, known))
-    rows = assign_rows(table, model.graph_, is_series=False)
+    rows = assign_rows(table, model.graph_)
     check_finite(rows, [variables[j] for j in known])
     unknown = np.setdiff1d(np.arange(len(variables)), known)
     if not len(unknown):

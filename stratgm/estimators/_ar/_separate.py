@@ -1,9 +1,13 @@
-"""Autoregressive vertices that are not coupled, each fitted through its dual."""
+"""Autoregressive vertices that are not coupled, each fitted through its dual.
+
+The dual is smooth and has simple constraints, so this is several times as fast as ADMM, and it
+proves its gap.
+"""
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -17,8 +21,10 @@ from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
 from stratgm.losses._ar._direct import DirectFit, UnboundedError
 from stratgm.losses._ar._dual import LinkPenalty
 from stratgm.losses._ar._loss import ARLoss
+from stratgm.penalties._couplings import Separate
+from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
-from stratgm.solver._solution import Solution, warn_of_no_convergence
+from stratgm.solver._solution import Solution, Start
 
 MOST_TASKS = 1000
 
@@ -29,6 +35,13 @@ class DualSolution(Solution):
     duality_gap: float
     factors: Array = field(repr=False)  # and `exact`, as from `ARLoss.factors`
     exact: Array = field(repr=False)
+
+    def _moved_to(self, other: Solution) -> Self:
+        assert isinstance(other, DualSolution)
+        moved = super()._moved_to(other)
+        # The other run's dual point bounds another problem.
+        gap = max(self.duality_gap + other.objective - self.objective, 0.0)
+        return replace(moved, duality_gap=gap, factors=other.factors, exact=other.exact)
 
 
 class _Fitted(NamedTuple):
@@ -97,21 +110,18 @@ def _fit_all(
     return [fit for index in sorted(done) for fit in done[index]]
 
 
-def solve_separately(
-    problem: Problem,
-    tol: float,
-    max_iter: int,
-    start: Any,
-    backend: str | Backend,
-    n_jobs: int | None,
-    verbose: bool | None,
-) -> DualSolution:
-    loss, weights = problem.loss, problem.weights
-    assert isinstance(loss, ARLoss)
-    settings = problem.link_terms.thresholds / np.sqrt(loss.layout.metric), tol, max_iter
+def solve_separately(problem: Problem, start: Start, options: SolveOptions) -> DualSolution | None:
+    """A method. It has no state that a checkpoint could hold, so it leaves those fits to ADMM."""
+    loss, weights, tol = problem.loss, problem.weights, options.tol
+    is_plain = type(problem.coupling) is Separate and not problem.row_penalties
+    if not (isinstance(loss, ARLoss) and is_plain and options.checkpoint is None):
+        return None
+    settings = problem.link_terms.thresholds / np.sqrt(loss.layout.metric), tol, options.max_iter
     warm = _warm_duals(loss, start)
-    with Progress("fitting", verbose) as progress:
-        fits = _fit_all(problem, settings, warm, as_backend(backend), n_jobs, progress)
+    with Progress("fitting", options.verbose) as progress:
+        fits = _fit_all(
+            problem, settings, warm, as_backend(options.backend), options.n_jobs, progress
+        )
 
     objective = float(weights @ [fit.objective + loss.offset for fit in fits])
     duality_gap = float(weights @ [fit.gap for fit in fits])
@@ -119,8 +129,6 @@ def solve_separately(
     history = _merged(records, weights, loss.offset, max(1.0, abs(objective)))
     gap, converged = float(history["gap"][-1]), all(fit.converged for fit in fits)
     n_iter = len(history["gap"])
-    if not converged:
-        warn_of_no_convergence(n_iter, max_iter, gap, tol)
     return DualSolution(
         np.concatenate([fit.y for fit in fits]) / loss.balance,
         objective,

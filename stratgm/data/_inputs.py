@@ -1,4 +1,7 @@
-"""From what users pass as X to a numeric matrix and per-row columns."""
+"""From what users pass as X to a numeric matrix and per-row columns.
+
+Data frames of every library go through Narwhals, so that none is converted to another's first.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

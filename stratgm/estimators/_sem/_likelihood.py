@@ -40,7 +40,7 @@ class Refit:
 
 
 @dataclass
-class Group:
+class TiedVertices:
     """One vertex's data, and for each of its paths the position and the parameter's number."""
 
     covariance: Array
@@ -111,7 +111,9 @@ def maximise_likelihood(
         runs = [slice(starts[v], starts[v + 1]) for v in vertices]
         own = np.unique(np.concatenate([parameter[run] for run in runs]))
         members = [
-            Group(covariances[v], counts[v], i[run], j[run], np.searchsorted(own, parameter[run]))
+            TiedVertices(
+                covariances[v], counts[v], i[run], j[run], np.searchsorted(own, parameter[run])
+            )
             for v, run in zip(vertices, runs, strict=True)
         ]
         converged = False
@@ -147,7 +149,7 @@ def is_identifiable(free: Array) -> bool:
     inverse = np.linalg.inv(np.eye(n) - paths)
     covariance = (inverse * rng.uniform(0.5, 1.5, n)) @ inverse.T
     i, j = np.nonzero(free)
-    group = Group(covariance, 1.0, i, j, np.arange(len(i)))
+    group = TiedVertices(covariance, 1.0, i, j, np.arange(len(i)))
     return not _invert_information([group], paths[i, j], False)[1].any()
 
 
@@ -161,7 +163,7 @@ def _require_room(n_entries: float, n_paths: int) -> None:
     require_memory(64.0 * n_entries, f"a refit of {n_paths:,} paths", advice)
 
 
-def _pairs(members: list[Group]) -> tuple[Array, Array]:
+def _pairs(members: list[TiedVertices]) -> tuple[Array, Array]:
     """The parameters' numbers in the pairs of all members. Shared ones recur, and add up."""
     first, second = (np.concatenate([g.numbers[g.pairs[end]] for g in members]) for end in (0, 1))
     return first, second
@@ -181,7 +183,7 @@ def _number_paths(coef: Array, edges: Array) -> Array:
     return _components(int(np.count_nonzero(flat)), *ends)
 
 
-def _units(members: list[Group], parameters: Array) -> Array:
+def _units(members: list[TiedVertices], parameters: Array) -> Array:
     """About the standard error of each parameter, which makes all else free of the data's units."""
     precision = np.zeros(len(parameters))
     for group in members:
@@ -191,7 +193,7 @@ def _units(members: list[Group], parameters: Array) -> Array:
     return precision**-0.5
 
 
-def _minimise(members: list[Group], start: Array, is_dense: bool) -> tuple[Array, bool]:
+def _minimise(members: list[TiedVertices], start: Array, is_dense: bool) -> tuple[Array, bool]:
     """A trust-region Newton method. With loops there may be other local optima."""
     if not len(start):
         return start, True
@@ -241,7 +243,7 @@ def _minimise(members: list[Group], start: Array, is_dense: bool) -> tuple[Array
 
 
 def _invert_information(
-    members: list[Group], parameters: Array, correlated: bool
+    members: list[TiedVertices], parameters: Array, correlated: bool
 ) -> tuple[Array, Array]:
     """The parameters' covariance, and the projection on the directions that the data cannot see.
 
@@ -285,7 +287,7 @@ def _pseudo_inverse(matrix: Array, i: Array, j: Array) -> tuple[Array, Array | f
 
 
 def _add_errors(
-    fit: Refit, vertices: Array, members: list[Group], parameters: Array, correlated: bool
+    fit: Refit, vertices: Array, members: list[TiedVertices], parameters: Array, correlated: bool
 ) -> None:
     both = np.array(_invert_information(members, parameters, correlated))
     fit.identified = fit.identified and not both[1].any()

@@ -1,4 +1,7 @@
-"""Checked rows of data, each assigned to a vertex."""
+"""Checked rows of data, each assigned to a vertex.
+
+Labels are looked up here, once, and all later code works with the vertices' positions.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._inputs import Table
+from stratgm.data._inputs import Table
 from stratgm.graphs import Graph
-from stratgm.graphs._labels import factorize, split_columns
 
 BATCH_ENTRIES = 2**17
-LONGEST_STEP = 1.5  # times the shortest, in an evenly spaced recording; months differ in length
 
 
 @dataclass
@@ -59,7 +60,7 @@ def check_lengths(table: Table) -> None:
             )
 
 
-def assign_rows(table: Table, graph: Graph, is_series: bool) -> Rows:
+def assign_rows(table: Table, graph: Graph) -> Rows:
     """Look up each row's vertex, and check its values."""
     per_row = table.per_row
     if "strata" in per_row:
@@ -71,10 +72,7 @@ def assign_rows(table: Table, graph: Graph, is_series: bool) -> Rows:
             f"the graph has {graph.n_vertices} vertices, so each row needs a label: "
             "pass strata=, or name columns of X in by="
         )
-    rows = Rows(table.X, vertex, per_row.get("y"), _weights(per_row.get("sample_weight")))
-    if is_series:
-        rows = _into_recordings(rows, graph, per_row.get("series"), per_row.get("time"))
-    return rows
+    return Rows(table.X, vertex, per_row.get("y"), _weights(per_row.get("sample_weight")))
 
 
 def check_finite(rows: Rows, names: list[Any] | None) -> None:
@@ -103,63 +101,3 @@ def _weights(sample_weight: Any) -> Array | None:
             f"sample_weight must be finite and not negative, but row {bad[0]} has {weight[bad[0]]}"
         )
     return weight
-
-
-def _into_recordings(rows: Rows, graph: Graph, series: Any, time: Any) -> Rows:
-    """Each unbroken run of one label is a recording; with times, all rows of one label are."""
-    labels: Any = graph.labels
-    codes = rows.vertex
-    if series is not None:
-        codes, labels = factorize(split_columns(series, "series"), "series")
-    if time is not None:
-        order = _time_order(codes, labels, np.asarray(time))
-        rows, codes = replace(rows.take(order), position=order), codes[order]
-        if series is None and graph.n_vertices > 1:
-            _refuse_spells(codes, labels, np.asarray(time)[order])
-    is_first = np.r_[True, codes[1:] != codes[:-1]]
-    names = [labels[code] for code in codes[is_first]]
-    return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
-
-
-def _refuse_spells(codes: Array, labels: Any, time: Array) -> None:
-    """A gap in a stratum's times may be time spent in another stratum, which lags must not skip."""
-    within = np.flatnonzero(codes[1:] == codes[:-1])
-    if not len(within):
-        return
-    position = time
-    if time.dtype == object:  # dates, periods, or times with a zone
-        position = np.array([_elapsed(moment, time[0]) for moment in time])
-    steps, owner = (position[within + 1] - position[within]).astype(float), codes[within]
-    least = np.full(codes.max() + 1, np.inf)
-    np.minimum.at(least, owner, steps)
-    if len(gaps := within[steps > LONGEST_STEP * least[owner]]):
-        raise ValueError(
-            f"the rows of {labels[codes[gaps[0]]]!r} jump in time from {time[gaps[0]]} to "
-            f"{time[gaps[0] + 1]}, so they may be separate recordings. Say which in series: "
-            "a label per recording, a constant for one recording whose stratum changes, or the "
-            "strata themselves if such gaps do not matter"
-        )
-
-
-def _time_order(codes: Array, labels: Any, time: Array) -> Array:
-    ranks, moments = factorize([time], "time")
-    if any(isinstance(moment, str) for moment in moments):
-        raise ValueError(
-            "time holds text, whose order is not known; convert it to dates or numbers"
-        )
-    ranks = np.argsort(sorted(range(len(moments)), key=moments.__getitem__))[ranks]
-    order = np.lexsort((ranks, codes))
-    if len(twice := np.flatnonzero((np.diff(codes[order]) == 0) & (np.diff(ranks[order]) == 0))):
-        first, second = order[twice[0] : twice[0] + 2]
-        raise ValueError(
-            f"recording {labels[codes[first]]!r} has the time {time[first]} twice, in rows {first} "
-            f"and {second}; give separate recordings separate labels in series"
-        )
-    return order
-
-
-def _elapsed(moment: Any, origin: Any) -> float:
-    if hasattr(moment, "ordinal"):  # a pandas period
-        return float(moment.ordinal)
-    span = moment - origin
-    return span.total_seconds() if hasattr(span, "total_seconds") else float(span)

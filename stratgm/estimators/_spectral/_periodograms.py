@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import CHUNK
+from stratgm.data._lags import CHUNK
+from stratgm.data._rows import Rows
 from stratgm.kernels._groups import grouped_apply, grouped_products
 
 MOST_DEFAULT_LAGS = 32

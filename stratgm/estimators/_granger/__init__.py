@@ -1,4 +1,8 @@
-"""Stratified Granger networks: one vector autoregression per vertex."""
+"""Stratified Granger networks: one vector autoregression per vertex.
+
+The loss is quadratic, so the sums of lagged products are all that a fit needs. The model keeps
+them, which lets `refit` work without the data.
+"""
 
 import copy
 from dataclasses import KW_ONLY
@@ -9,32 +13,30 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
-from stratgm.estimators._alpha_max import AlphaMaxEstimator
-from stratgm.estimators._base import Summary, estimator_class
-from stratgm.estimators._design import Design
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
-from stratgm.estimators._exogenous import ExogenousEstimator
-from stratgm.estimators._least_squares import (
+from stratgm.estimators._granger._design import Design
+from stratgm.estimators._granger._exogenous import ExogenousEstimator
+from stratgm.estimators._granger._least_squares import (
     check_unique,
     noise_covariances,
     pooled_fit,
     refit,
     residual_moments,
 )
+from stratgm.estimators._granger._reader import GrangerReader
 from stratgm.estimators._masks import zeros_mask
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import lagged_products, predicted_rows
-from stratgm.kernels._groups import grouped_sums
 from stratgm.losses._granger import GrangerLoss
 from stratgm.losses._lagged_moments import LaggedMoments
 from stratgm.penalties._couplings import Coupling, Group, Separate
-from stratgm.penalties._emptying import least_alpha
-from stratgm.solver._problem import loss_weights
+from stratgm.solver._problem import Problem, loss_weights
+from stratgm.solver._solution import Solution
 
 
 @shared_docs
 @estimator_class
-class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
+class StratifiedGranger(ExogenousEstimator):
     """A sparse vector autoregression per vertex, after Songsiri's group fused lasso.
 
     The model is ``x(t) = intercept + sum(coef[l] @ x(t - 1 - l)) + noise``, plus
@@ -106,7 +108,7 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         "spectral_radius",
         "stable",
     )
-    _summary_options = (*ExogenousEstimator._summary_options, "lags", "exog", "exog_lags")
+    _reader_class = GrangerReader
 
     def refit(self, *, threshold: float = 0.0, keep_fused: bool = False) -> Self:
         """A copy whose selected links are fitted by least squares, without shrinkage.
@@ -152,14 +154,6 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         matrices = 1 if self.noise == "pooled" else max(1, int(own.sum()))
         return float(free + matrices * per_matrix + fitted * n * self.fit_intercept)
 
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        depth = self._lead_in()
-        counts, products = lagged_products(rows, depth, n_vertices)
-        index = predicted_rows(rows, depth)
-        vertex = rows.vertex[index]
-        sums = [grouped_sums(rows.X[index - lag], vertex, n_vertices) for lag in range(depth + 1)]
-        return {"counts": counts, "products": products, "sums": np.hstack(sums)}
-
     def _moments(self, statistics: dict[str, Any]) -> LaggedMoments:
         counts, products = statistics["counts"], statistics["products"]
         centres = statistics["sums"] / np.maximum(counts, 1.0)[:, None] * self.fit_intercept
@@ -174,35 +168,22 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
         moments = self._moments(statistics)
         return GrangerLoss(moments, design.targets, design.regressors, design.sizes, held)
 
-    def _plain_loss(self, summary: Summary) -> GrangerLoss:
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GrangerLoss:
         design = self._design_for(summary.schema)
         variables = [summary.schema.variables[j] for j in design.targets]
         zeros = zeros_mask(self.zeros, variables, directed=True)
-        return self._regression(design, summary.statistics, zeros)
-
-    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> GrangerLoss:
-        loss = self._plain_loss(summary)
+        loss = self._regression(design, summary.statistics, zeros)
         if self.alpha or isinstance(coupling, Group):
             return loss
         check_unique(loss, coupling)
         loss.first_guess = "all" if isinstance(coupling, Separate) else pooled_fit(loss, weights)
         return loss
 
-    def _alpha_max(self, summary: Summary) -> float:
-        weights, coupling = self._weights_and_coupling(summary)
-        loss = self._plain_loss(summary)
-        links = self.penalize_diagonal | ~loss.layout.diagonal
-        if self.penalize_diagonal:
-            loss.first_guess = np.zeros(loss.layout.size)
-        theta = loss.start()
-        if not self.penalize_diagonal and coupling.ties(diagonal=True).max() + 1 < len(weights):
-            theta = self._fit_without_links(loss, weights, coupling)
-        gradient = weights[:, None] * loss.gradient(theta)
-        return least_alpha(gradient, theta, loss.layout, links, coupling)
-
-    def _set_parameters(self, theta: Array, loss: GrangerLoss, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        design, names = self._design_for(summary.schema), summary.schema.variables
+        self.exog_variables_ = [names[j] for j in design.inputs]
         self._sums, self._means = summary.statistics, summary.scaling.means
-        self._set_coefficients(theta, self._design_for(summary.schema))
+        self._set_coefficients(solution.theta, design)
 
     def _set_coefficients(self, theta: Array, design: Design) -> None:
         A = theta.reshape(len(theta), len(design.targets), -1)

@@ -1,5 +1,10 @@
-"""Graphical models of autoregressive processes: one sparse inverse spectrum per vertex."""
+"""Graphical models of autoregressive processes: one sparse inverse spectrum per vertex.
 
+The likelihood is not convex in the inverse spectrum's coefficients, so the loss is Songsiri's
+relaxation of it. Uncoupled vertices are fitted through their duals, and all others by ADMM.
+"""
+
+import sys
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -7,27 +12,52 @@ import numpy as np
 
 from stratgm._checks import listing, one_of, positive, warn, whole_number
 from stratgm._typing import Array
-from stratgm.estimators._ar_covariances import check_lagged_bounded, lagged_covariances, shrunk
-from stratgm.estimators._ar_solving import ARSolving
+from stratgm.data._lags import autocovariance_sums, lagged_products
+from stratgm.data._reader import SeriesReader, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.estimators._ar._covariances import check_lagged_bounded, lagged_covariances, shrunk
+from stratgm.estimators._ar._separate import DualSolution, solve_separately
 from stratgm.estimators._autoregression import AutoregressiveEstimator
-from stratgm.estimators._base import Summary, estimator_class
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._frequency import FrequencyMethods
 from stratgm.estimators._masks import zeros_mask
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._series import autocovariance_sums, lagged_products
 from stratgm.kernels._lag_packing import inverse_spectrum, lag_packing, peak_coherence
 from stratgm.kernels._spectral_factor import autoregression
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.penalties._couplings import Coupling, Group
+from stratgm.solver._alpha_max import try_empty_network
+from stratgm.solver._problem import Problem
+from stratgm.solver._solution import Solution
 
 NORMS: dict[Any, float] = {"inf": np.inf, np.inf: np.inf, 2: 2.0, 1: 1.0}
 DEFAULT_FREQS = 256
 
+# Pickles of release 1 look for a warm start's `DualSolution` under this name.
+sys.modules["stratgm.estimators._ar._separate"] = sys.modules[DualSolution.__module__]
+
+
+@reader_class
+class ARReader(SeriesReader):
+    lags: int
+    method: str
+
+    @property
+    def lead_in(self) -> int:
+        return self.lags
+
+    def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        if self.method == "maxent":
+            sums = autocovariance_sums(rows, self.lags, n_vertices)
+            return {"counts": rows.counts(n_vertices), "autocovariances": sums}
+        counts, products = lagged_products(rows, self.lags, n_vertices)
+        return {"counts": counts, "products": products}
+
 
 @shared_docs
 @estimator_class
-class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
+class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
     """An autoregressive process per vertex with a sparse inverse spectrum, after Songsiri.
 
     The inverse spectrum is ``Y_0 + sum(Y_l exp(-i l w) + Y_l' exp(i l w)) / 2``. Variables i and
@@ -103,7 +133,8 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
         "stable",
         "spectral_radius",
     )
-    _summary_options = (*AutoregressiveEstimator._summary_options, "lags", "method")
+    _reader_class = ARReader
+    _methods = (try_empty_network, solve_separately)
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -112,21 +143,11 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
         one_of("norm", self.norm, NORMS)
         positive("sampling_rate", self.sampling_rate)
 
-    def _lead_in(self) -> int:
-        return self.lags
-
     def _maximizes_likelihood(self) -> bool:
         return self.method == "ml"
 
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables * (n_variables + 1) // 2 + self.lags * n_variables**2
-
-    def _statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        if self.method == "maxent":
-            sums = autocovariance_sums(rows, self.lags, n_vertices)
-            return {"counts": rows.counts(n_vertices), "autocovariances": sums}
-        counts, products = lagged_products(rows, self.lags, n_vertices)
-        return {"counts": counts, "products": products}
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> ARLoss:
         counts, variables = summary.statistics["counts"], summary.schema.variables
@@ -142,9 +163,16 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
         typical = shrunk(pooled, packing, share * between, share * own)
         return ARLoss(C, counts, packing, NORMS[self.norm], typical, zeros)
 
-    def _set_parameters(self, theta: Array, loss: ARLoss, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, problem.loss
+        assert isinstance(loss, ARLoss)
         packing, scale = loss.packing, summary.scaling.scale
-        factors, exact = self.__dict__.pop("_factors", None) or loss.factors(theta)
+        if isinstance(solution, DualSolution):
+            self.duality_gap_ = solution.duality_gap
+            factors, exact = solution.factors, solution.exact
+        else:
+            self.duality_gap_ = np.nan
+            factors, exact = loss.factors(theta)
         self.exact_: Array = exact
         coef, self.noise_covariance_ = autoregression(
             factors / (loss.deviations * np.tile(scale, packing.lags + 1))

@@ -1,4 +1,8 @@
-"""Stratified path models: one matrix of paths among observed variables per vertex."""
+"""Stratified path models: one matrix of paths among observed variables per vertex.
+
+The likelihood of a path model is not convex. A convex relaxation with one noise variance finds the
+paths, and a maximum-likelihood refit on those gives estimates and standard errors.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +15,22 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, non_negative, positive, warn
 from stratgm._typing import Array
-from stratgm.distributed._choose import as_backend
-from stratgm.distributed._local import LocalBackend
-from stratgm.estimators._base import Summary, estimator_class
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._network import labelled_frame
-from stratgm.estimators._path_algebra import implied_covariance, indirect_effects, log_likelihoods
-from stratgm.estimators._path_descent import descend, without_paths
-from stratgm.estimators._path_inputs import borrow, definite_covariances, noise_bounds
-from stratgm.estimators._path_likelihood import Refit, is_identifiable, maximise_likelihood
-from stratgm.estimators._path_patterns import free_paths
-from stratgm.estimators._path_summary import PathSummary, summarise
-from stratgm.estimators._rows import Rows
 from stratgm.estimators._second_moments import SecondMomentEstimator
+from stratgm.estimators._sem._algebra import implied_covariance, indirect_effects, log_likelihoods
+from stratgm.estimators._sem._descent import descend, without_paths
+from stratgm.estimators._sem._inputs import borrow, definite_covariances, noise_bounds
+from stratgm.estimators._sem._likelihood import Refit, is_identifiable, maximise_likelihood
+from stratgm.estimators._sem._patterns import free_paths
+from stratgm.estimators._sem._summary import PathSummary, summarise
 from stratgm.losses._sem import PathLoss
 from stratgm.penalties._couplings import Coupling, Separate
-from stratgm.solver._problem import Problem, loss_weights
+from stratgm.solver._alpha_max import alpha_to_hold
+from stratgm.solver._problem import Problem, loss_weights, sort_penalties
 from stratgm.solver._solution import Solution
 
 if TYPE_CHECKING:
@@ -97,6 +101,11 @@ class StratifiedSEM(SecondMomentEstimator):
         What `alpha_max` gives for the fitted data.
     {attributes}
 
+    Notes
+    -----
+    For one vertex and the default noise bound, `alpha_max` is twice the thesis's gamma_max. The
+    fused, network and group couplings may remove every path sooner.
+
     Examples
     --------
     >>> import numpy as np
@@ -117,6 +126,7 @@ class StratifiedSEM(SecondMomentEstimator):
     refit: bool = False
 
     _is_directed = True
+    _methods = (descend, without_paths)
     _per_vertex = (
         *("coef", "noise_variance", "mean", "covariance", "sample_covariance"),
         *("direct_effects", "indirect_effects", "total_effects", "spectral_radius"),
@@ -142,18 +152,6 @@ class StratifiedSEM(SecondMomentEstimator):
     @property
     def spectral_radius_(self) -> Array:
         return self._derived("spectral_radius", slice(None))
-
-    def alpha_max(
-        self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None
-    ) -> float:
-        """The least ``alpha`` that removes every path, without fitting. Arguments are as in `fit`.
-
-        For one vertex and the default noise bound it is twice the thesis's gamma_max. The fused,
-        network and group couplings may remove every path sooner.
-        """
-        self._check_options()
-        rows, schema = self._read_training(X, strata=strata, sample_weight=sample_weight)
-        return self._alpha_max(self._summarize(rows, schema))
 
     def effect_table(self) -> pandas.DataFrame:
         """One row per vertex and pair of variables with an effect: direct, indirect and total."""
@@ -214,7 +212,19 @@ class StratifiedSEM(SecondMomentEstimator):
         per_vertex = len(self.variables_) if self.refit else self.noise_bound is None
         return float(free + per_vertex * np.count_nonzero(self.counts_))
 
-    def _path_loss(self, summary: Summary) -> PathLoss:
+    def _alpha_max(self, summary: Summary) -> float:
+        weights = loss_weights(summary.statistics["counts"], self.weighting)
+        uncoupled = Separate(summary.schema.graph)
+        return self._uncoupled_alpha_max(self._loss(summary, uncoupled, weights), uncoupled)
+
+    def _uncoupled_alpha_max(self, loss: PathLoss, uncoupled: Separate) -> float:
+        """Every fit reports it, so it leaves out the search for what a coupling can cancel."""
+        weights = loss_weights(loss.counts, self.weighting)
+        problem = Problem(loss, weights, *sort_penalties([], loss), uncoupled)
+        # The margin keeps rounding from leaving one path of 1e-16 at this very value.
+        return alpha_to_hold(problem, self._solve_options()) * (1 + 1e-10)
+
+    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> PathLoss:
         free = free_paths(self.paths, self.zeros, summary.schema.variables)
         covariances = definite_covariances(summary, self.epsilon)
         if self.noise_bound is None:
@@ -223,28 +233,9 @@ class StratifiedSEM(SecondMomentEstimator):
             bounds = np.full(len(covariances), float(self.noise_bound))
         return PathLoss(covariances, summary.statistics["counts"], bounds, free)
 
-    def _alpha_max(self, summary: Summary) -> float:
-        return self._steepest_slope(self._path_loss(summary))
-
-    def _steepest_slope(self, loss: PathLoss) -> float:
-        slopes = np.abs(loss.gradient(loss.start())[:, ~loss.layout.zeros]).max(axis=1, initial=0)
-        # The margin keeps rounding from leaving one path of 1e-16 at this very value.
-        return float((loss_weights(loss.counts, self.weighting) * slopes).max() * (1 + 1e-10))
-
-    def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> PathLoss:
-        return self._path_loss(summary)
-
-    def _solve(self, problem: Problem) -> Solution:
-        loss, is_local = problem.loss, isinstance(as_backend(self.backend), LocalBackend)
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, problem.loss
         assert isinstance(loss, PathLoss)
-        if type(problem.coupling) is not Separate or not is_local or self.checkpoint is not None:
-            return without_paths(loss, problem) or super()._solve(problem)
-        previous = self._start(problem)
-        start = previous.theta if isinstance(previous, Solution) else loss.start()
-        options = self.tol, self.max_iter, start, self.n_jobs, self.verbose
-        return descend(loss, problem.weights, self.alpha, *options)
-
-    def _set_parameters(self, theta: Array, loss: PathLoss, summary: Summary) -> None:
         n, scale, seen = loss.n, summary.scaling.scale, self.counts_ > 0
         graph = self.graph_ if seen.all() else self.graph_.scaled(self.strength)
         covariances = definite_covariances(summary, self.epsilon)
@@ -258,7 +249,7 @@ class StratifiedSEM(SecondMomentEstimator):
         # The solver's error counts as exact, but a huge loss must not excuse a real gap.
         slack = 10 * self.tol * np.clip(np.abs(loss.constants + n), n, 10 * n)
         self.exact_ = ~seen | (loss.relaxation_gap(theta) <= slack)
-        self.alpha_max_ = self._steepest_slope(loss)
+        self.alpha_max_ = self._uncoupled_alpha_max(loss, Separate(self.graph_))
         self.degrees_of_freedom_ = n * (n - 1) // 2 - np.count_nonzero(theta, axis=1)
         self._shares_paths = self.coupling in ("fused", "network")
         self._fitted_epsilon = float(self.epsilon)

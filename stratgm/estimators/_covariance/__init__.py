@@ -1,4 +1,8 @@
-"""Stratified Gaussian models: one precision matrix per vertex."""
+"""Stratified Gaussian models: one precision matrix per vertex.
+
+The precision is coupled, and not the covariance, because the loss is convex in it and its zeros are
+conditional independences.
+"""
 
 from dataclasses import KW_ONLY
 from typing import Any
@@ -8,22 +12,33 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, whole_number
 from stratgm._typing import Array
-from stratgm.estimators._base import Summary, estimator_class
+from stratgm.data._covariances import sample_covariances
+from stratgm.data._reader import ScatterReader, reader_class
+from stratgm.data._rows import Rows
+from stratgm.data._summary import Summary
+from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
-from stratgm.estimators._conditional import condition
+from stratgm.estimators._covariance._axes import track_axes
+from stratgm.estimators._covariance._conditional import condition
+from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._masks import zeros_mask
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._screening import find_blocks, solve_by_blocks
-from stratgm.estimators._second_moments import SecondMomentEstimator, sample_covariances
+from stratgm.estimators._second_moments import SecondMomentEstimator
 from stratgm.kernels._groups import grouped_apply
 from stratgm.kernels._logdet import inverse, log_det
 from stratgm.kernels._packing import Packing
 from stratgm.losses._gaussian import GaussianLoss, pooled_guess, principal_axes, rotate
 from stratgm.penalties._couplings import Coupling, Fused, Group
 from stratgm.penalties._separable import SmoothTerms
+from stratgm.solver._alpha_max import try_empty_network
 from stratgm.solver._problem import Problem
 from stratgm.solver._solution import Solution
+
+
+@reader_class
+class CovarianceReader(ScatterReader):
+    allows_complex = True
+    only_for_the_loss = ("scatter",)
 
 
 @shared_docs
@@ -52,6 +67,11 @@ class StratifiedCovariance(SecondMomentEstimator):
     mean_ : ndarray of shape (K, n)
     {attributes}
 
+    Notes
+    -----
+    `alpha_max` is only an upper bound with the eigen coupling, and with the network coupling if
+    the diagonal is penalised or equal vertices form a cycle.
+
     Examples
     --------
     >>> import numpy as np
@@ -70,8 +90,8 @@ class StratifiedCovariance(SecondMomentEstimator):
     zeros: Any = None
 
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
-    _only_for_the_loss = ("scatter",)
-    _allows_complex = True
+    _reader_class = CovarianceReader
+    _methods = (track_axes, try_empty_network, screen)
 
     @property
     def partial_correlation_(self) -> Array:
@@ -152,29 +172,15 @@ class StratifiedCovariance(SecondMomentEstimator):
         loss.axes = axes
         return loss
 
-    def _solve(self, problem: Problem) -> Solution:
-        block_of = find_blocks(problem)
-        if block_of is None:
-            return super()._solve(problem)
-        return solve_by_blocks(problem, block_of, self._start(problem), self._run)
-
-    def _start(self, problem: Any) -> Solution | Array | None:
-        start, loss = super()._start(problem), problem.loss
-        if start is None or np.array_equal(self._axes, loss.axes):
-            return start
-        scaled = self.precision_ * np.outer(self.scale_, self.scale_)
-        if scaled.shape[1] != loss.packing.n:
-            return None
-        return rotate(loss.packing.pack(scaled), loss.packing, loss.axes)
-
     def _penalties(self, loss: GaussianLoss) -> list[Any]:
         identity = loss.packing.rows == loss.packing.cols
         return [*super()._penalties(loss), SmoothTerms(self.ridge, self.trace * identity)]
 
-    def _set_parameters(self, theta: Array, loss: GaussianLoss, summary: Summary) -> None:
+    def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        theta, loss = solution.theta, problem.loss
+        assert isinstance(loss, GaussianLoss)
         packing, scale = loss.packing, summary.scaling.scale
         self._warn_of_singular_vertices(theta, loss)
-        self._axes: Any = loss.axes if self.warm_start else None
         if loss.axes is not None:
             theta = rotate(theta, packing, loss.axes.conj().T)
             # Rotating may round a nearly singular matrix out of the cone.

@@ -1,4 +1,8 @@
-"""Checking targets, and turning class labels into codes."""
+"""Checking targets, and turning class labels into codes.
+
+A model with classes sees y as positions among the sorted classes, so that batches of a large table
+agree on them whichever classes each one holds.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,10 +12,9 @@ from sklearn.utils import column_or_1d
 
 from stratgm._checks import listing
 from stratgm._typing import Array
-from stratgm.estimators._inputs import as_frame
-from stratgm.estimators._rows import Rows
-from stratgm.estimators._scaling import Scaling
-from stratgm.penalties._couplings import Coupling, Separate
+from stratgm.data._inputs import as_frame
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Scaling
 
 
 @dataclass
@@ -29,6 +32,12 @@ class TargetScaling(Scaling):
         if self.n_classes:
             return replace(rows, y=rows.y[:, None] == np.arange(self.n_classes))
         return replace(rows, y=rows.y - self.origin)
+
+
+def required(y: Any, model: str = "the estimator") -> Any:
+    if y is None:
+        raise ValueError(f"{model} requires y to be passed, but the target y is None")
+    return y
 
 
 def as_array(y: Any) -> Array:
@@ -117,45 +126,3 @@ def log_chances(logs: Array, rows: Rows) -> Array:
 def counted(values: Array, rows: Rows) -> Array:
     """The entries of the rows whose weight is not zero."""
     return values if rows.weight is None else values[rows.weight > 0]
-
-
-def pooled_over(ties: Array, statistic: Array) -> Array:
-    """The sums over each group of tied vertices."""
-    sums = np.zeros((ties.max() + 1, *statistic.shape[1:]))
-    np.add.at(sums, ties, statistic)
-    return sums
-
-
-def name_vertices(coupling: Coupling, ties: Array, group: int) -> str:
-    members = np.flatnonzero(ties == group)
-    if len(members) == len(ties):
-        return "the data"
-    labels = listing((coupling.graph.labels[k] for k in members.tolist()), len(members))
-    return f"vertex {labels}" if len(members) == 1 else f"the coupled vertices {labels}"
-
-
-def refuse_absent(coupling: Coupling, totals: Array, outcomes: list[str], penalty: str) -> None:
-    """Raise if an outcome never occurs in a group of vertices whose intercepts are tied.
-
-    Its intercept would fall for ever. ``totals`` has shape (K, outcomes).
-    """
-    ties = coupling.ties(diagonal=True)
-    absent = np.argwhere(pooled_over(ties, totals) <= 0)
-    if not len(absent):
-        return
-    group, outcome = absent[0]
-    if not totals[:, outcome].any():
-        first = ""
-    elif isinstance(coupling, Separate):
-        first = "use a coupling along edges, such as 'laplacian', with a positive strength, or "
-    elif (ties != coupling.ties(diagonal=False)).any():
-        first = "set fuse_diagonal=True, or "
-    else:
-        first = "add an edge to a vertex that has some, or "
-    others = len(np.unique(absent[:, 0])) - 1
-    raise ValueError(
-        f"the problem has no finite optimum: there is no {outcomes[outcome]} in "
-        f"{name_vertices(coupling, ties, group)}"
-        + (f" (and {others:,} more lack an outcome)" if others else "")
-        + f". To fit it, {first}set {penalty}."
-    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from stratgm._checks import listing, warn
 from stratgm._typing import Array
-from stratgm.estimators._inputs import as_frame
+from stratgm.data._inputs import as_frame
 from stratgm.estimators._masks import positions
 
 _UNSUPPORTED = {

@@ -1,4 +1,8 @@
-"""Centring and standardising, from per-vertex moments of the columns."""
+"""Centring and standardising, from per-vertex moments of the columns.
+
+Moments are kept around each vertex's own mean and merged pairwise, which loses no digits to a large
+mean and gives the same result for any division of the rows into batches.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,8 @@ import numpy as np
 
 from stratgm._checks import listing, one_of
 from stratgm._typing import Array
-from stratgm.estimators._mean_smoothing import smooth_means
-from stratgm.estimators._rows import Rows
+from stratgm.data._mean_smoothing import smooth_means
+from stratgm.data._rows import Rows
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_sums
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from stratgm._checks import whole_number
 from stratgm._typing import Array
+from stratgm.data._inputs import as_frame, read_table
+from stratgm.data._reader import Schema
 from stratgm.estimators._autoregression import AutoregressiveEstimator
-from stratgm.estimators._base import Schema, estimator_class
-from stratgm.estimators._design import Design
-from stratgm.estimators._inputs import as_frame, by_columns, read_table
+from stratgm.estimators._base import estimator_class
+from stratgm.estimators._granger._design import Design
+from stratgm.estimators._granger._reader import GrangerReader
 from stratgm.estimators._masks import positions
-from stratgm.estimators._rows import Rows
 from stratgm.kernels import _recursion
 
 
@@ -20,8 +21,8 @@ from stratgm.kernels import _recursion
 class ExogenousEstimator(AutoregressiveEstimator):
     """The inputs are columns of X, but not among ``variables_``.
 
-    A subclass also sets ``exog_coef_``, ``_means`` of all columns of X, and ``_offset`` (K, n),
-    the constant that is left in the model of the centred columns.
+    A subclass also sets ``exog_coef_``, ``exog_variables_``, ``_means`` of all columns of X, and
+    ``_offset`` (K, n), the constant that is left in the model of the centred columns.
     """
 
     _: KW_ONLY
@@ -33,6 +34,7 @@ class ExogenousEstimator(AutoregressiveEstimator):
 
         def __post_init__(self) -> None:
             self.exog_coef_: Array
+            self.exog_variables_: list[Any]
             self._means: Array
             self._offset: Array
 
@@ -98,12 +100,7 @@ class ExogenousEstimator(AutoregressiveEstimator):
         return Design(self._schema.n_variables, inputs, *lags)
 
     def _design_for(self, schema: Schema) -> Design:
-        inputs = positions(by_columns(self.exog), schema.variables, "exog")
-        if len(set(inputs)) < len(inputs):
-            raise ValueError(f"exog names a column twice: {self.exog!r}")
-        if len(inputs) == schema.n_variables:
-            raise ValueError("exog names every column of X, which leaves no variable to predict")
-        return Design(schema.n_variables, inputs, self.lags, self.exog_lags if inputs else 0)
+        return GrangerReader.of(vars(self)).design(schema)
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -112,22 +109,9 @@ class ExogenousEstimator(AutoregressiveEstimator):
         if as_frame(self.exog) is not None or np.ndim(self.exog) > 1 or _is_data(self.exog):
             raise ValueError("exog must name columns of X, not hold data; add the inputs to X")
 
-    def _lead_in(self) -> int:
-        return max(self.lags, self.exog_lags if by_columns(self.exog) else 0)
-
-    def _set_schema(self, schema: Schema) -> None:
-        super()._set_schema(schema)
-        design, names = self._design_for(schema), schema.variables
-        self.variables_ = [names[j] for j in design.targets]
-        self.exog_variables_ = [names[j] for j in design.inputs]
-
-    def _whitening(self) -> tuple[Array, Array]:
+    def _whitening(self) -> tuple[Array, Array, Array]:
         design = self._design
-        return self._means, design.filters(design.join(self.coef_, self.exog_coef_))
-
-    def _residuals(self, rows: Rows) -> tuple[Array, Array]:
-        index, errors = super()._residuals(rows)
-        return index, errors - self._offset[rows.vertex[index]]
+        return self._means, design.filters(design.join(self.coef_, self.exog_coef_)), self._offset
 
     def _read_inputs(self, exog: Any, steps: int, k: int) -> Array:
         """The centred inputs, shape (steps, m)."""

@@ -5,9 +5,9 @@ from scipy.sparse.linalg import splu
 
 from stratgm._checks import listing
 from stratgm._typing import Array
-from stratgm.estimators._base import Summary
+from stratgm.data._covariances import sample_covariances
+from stratgm.data._summary import Summary
 from stratgm.estimators._boundedness import is_singular
-from stratgm.estimators._second_moments import sample_covariances
 from stratgm.graphs import Graph
 
 

@@ -1,0 +1,214 @@
+"""How one kind of model reads, scales and reduces rows.
+
+A reader is a frozen copy of the options that bear on the data, and nothing else. It can therefore
+go to workers without the estimator, and two candidates of a search whose readers have equal options
+share their statistics.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from stratgm._typing import Array
+from stratgm.data._footprint import Footprint
+from stratgm.data._inputs import Table, as_frame, read_table
+from stratgm.data._recordings import check_recordings, into_recordings
+from stratgm.data._rows import Rows, assign_rows, check_finite, check_lengths
+from stratgm.data._scaling import Moments, Scaling, choose_scaling
+from stratgm.data._targets import class_codes, counted, required
+from stratgm.graphs import Graph, complete
+from stratgm.kernels._groups import grouped_products
+from stratgm.kernels._packing import Packing
+
+reader_class = dataclass(frozen=True, kw_only=True, eq=False)
+"""Each field of a reader has the name of an option of its estimator."""
+
+
+@dataclass
+class Schema:
+    """What rows are read against: the graph and the columns."""
+
+    graph: Graph
+    n_variables: int
+    names: list[Any] | None  # of the variables, if they came from a data frame
+    all_names: list[Any] | None  # of all columns of that frame
+    width: int
+    named_columns: dict[str, str]  # the per-row arguments that were given as column names
+    classes: Array | None = None  # the sorted labels of a categorical target
+
+    @property
+    def variables(self) -> list[Any]:
+        return list(range(self.n_variables)) if self.names is None else self.names
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reader(ABC):
+    """A vertex type's reader defines `statistics`, and overrides what else it needs."""
+
+    by: Any
+    standardize: bool
+
+    is_series: ClassVar[bool] = False
+    allows_complex: ClassVar[bool] = False
+    # Statistics that only the loss is built from, which a fit frees before it solves.
+    only_for_the_loss: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> Self:
+        return cls(**{name: options[name] for name in cls.option_names()})
+
+    @abstractmethod
+    def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        """Reduce scaled rows to arrays by vertex, "counts" among them.
+
+        The arrays of separate rows, or of separate recordings, must add up.
+        """
+
+    @property
+    def lead_in(self) -> int:
+        """How many rows at the start of a recording are not predicted. It must have more."""
+        return 0
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether y holds labels, whose distinct values go to `classes`."""
+        return False
+
+    def classes(self, labels: Any) -> Array:
+        """``schema.classes``, from the labels or their distinct values."""
+        raise NotImplementedError
+
+    def variables(self, schema: Schema) -> list[Any]:
+        """The columns that are modelled."""
+        return schema.variables
+
+    def table(self, X: Any, per_row: dict[str, Any], wanted: list[Any] | None = None) -> Table:
+        """X as numbers. ``wanted`` names the variables, once they are known."""
+        return read_table(X, self.by, per_row, wanted, self.allows_complex)
+
+    def rows(self, table: Table, schema: Schema) -> Rows:
+        """The table's rows at their vertices, with their values checked."""
+        rows = assign_rows(table, schema.graph)
+        check_finite(rows, table.names)
+        return rows
+
+    def profile(self, rows: Rows) -> Any:
+        """What `scaling` needs from one batch of unscaled rows, besides their moments."""
+        return None
+
+    def scaling(self, moments: Moments, profiles: list[Any], schema: Schema) -> Scaling:
+        """By default the columns are standardised, and not centred."""
+        return choose_scaling(moments, schema.graph, "none", self.standardize, schema.variables)
+
+    def read_training(
+        self, X: Any, per_row: dict[str, Any], footprint: Footprint
+    ) -> tuple[Rows, Schema]:
+        """The rows of a table in memory, and the schema that they define."""
+        if self.by is not None and per_row.get("strata") is not None:
+            raise ValueError("the labels are given twice: use either by= or strata=")
+        named = {key: value for key, value in per_row.items() if isinstance(value, str)}
+        table = self.table(X, per_row)
+        check_lengths(table)
+        labels = list(X) if isinstance(X, Mapping) else table.per_row.get("strata")
+        n_rows, n_variables = table.X.shape
+        graph = footprint.choose_graph(labels, n_variables, n_rows)
+        schema = Schema(graph, n_variables, table.names, table.all_names, table.width, named)
+        rows = self.rows(table, schema)
+        if rows.weight is not None and not rows.weight.any():
+            raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
+        if self.has_classes:
+            schema.classes = self.classes(counted(required(rows.y), rows))
+            footprint.check_classes(graph, n_variables, len(schema.classes), n_rows)
+            rows = replace(rows, y=class_codes(required(rows.y), schema.classes))
+        return rows, schema
+
+    def read(self, X: Any, per_row: dict[str, Any], schema: Schema, model: str) -> Rows:
+        """New rows, with the variables of a known schema. ``model`` is a name for messages."""
+        columns = list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
+        table = self.table(X, with_named_columns(per_row, schema, columns), schema.names)
+        if table.X.shape[1] != schema.n_variables:
+            expected = schema.n_variables + table.width - table.X.shape[1]
+            raise ValueError(
+                f"X has {table.width} features, but {model} "
+                f"is expecting {expected} features as input"
+            )
+        check_lengths(table)
+        return self.rows(table, schema)
+
+
+def with_named_columns(
+    per_row: dict[str, Any], schema: Schema, columns: list[Any]
+) -> dict[str, Any]:
+    """An argument that was a column's name in the fit, and is now left out, is that column."""
+    return per_row | {
+        key: name
+        for key, name in schema.named_columns.items()
+        if key in per_row and per_row[key] is None and name in columns
+    }
+
+
+@reader_class
+class CentringReader(Reader):
+    """For a model of the spread around a mean."""
+
+    center: str
+
+    def scaling(self, moments: Moments, profiles: list[Any], schema: Schema) -> Scaling:
+        graph, names = schema.graph, schema.variables
+        return choose_scaling(moments, graph, self.center, self.standardize, names)
+
+
+@reader_class
+class ScatterReader(CentringReader):
+    """Its statistics are "counts" and "scatter", the packed sum of ``x x'`` at each vertex."""
+
+    def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
+        scatter = grouped_products(rows.X, rows.X, rows.vertex, n_vertices, rows.weight)
+        packing = Packing(rows.X.shape[1], np.iscomplexobj(rows.X))
+        return {"counts": rows.counts(n_vertices), "scatter": packing.pack(scatter)}
+
+
+@reader_class
+class SeriesReader(CentringReader):
+    """For rows in time order, in separate recordings."""
+
+    is_series = True
+
+    def rows(self, table: Table, schema: Schema) -> Rows:
+        rows = _in_recordings(table, schema.graph)
+        check_recordings(rows, self.lead_in)
+        return rows
+
+    def read_recording(self, X: Any, time: Any, schema: Schema) -> Rows:
+        """One recording of any length, whose labels are ignored; its rows are at vertex 0."""
+        if isinstance(X, dict):
+            raise ValueError("X must be one recording, as an array or data frame, not a dict")
+        frame, by = as_frame(X), None
+        if frame is None:
+            by = self.by if np.shape(X)[1:] == (schema.width,) and schema.names is None else None
+        elif time is None and schema.named_columns.get("time") in frame.columns:
+            time = schema.named_columns["time"]
+        table = read_table(X, by, {"time": time}, schema.names, False)
+        if table.X.shape[1] != schema.n_variables:
+            raise ValueError(
+                f"X has {table.X.shape[1]} columns, but the model has {schema.n_variables}"
+            )
+        table.per_row.pop("strata", None)
+        check_lengths(table)
+        return _in_recordings(table, complete(["X"]))
+
+
+def _in_recordings(table: Table, graph: Graph) -> Rows:
+    series, time = table.per_row.get("series"), table.per_row.get("time")
+    rows = into_recordings(assign_rows(table, graph), graph, series, time)
+    check_finite(rows, table.names)
+    return rows

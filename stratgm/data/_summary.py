@@ -1,0 +1,75 @@
+"""The two passes over the rows that reduce them to all that a fit needs.
+
+The first pass gives per-vertex moments, from which the reader chooses means and scales. The second
+gives the statistics of the scaled rows. Scaling first keeps large means out of the squares. Both
+results add up across parts of the data, so memory, Parquet files and Ray Datasets differ only in
+the `Parts` that run the passes.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Protocol
+
+from scipy import fft
+
+from stratgm._typing import Array
+from stratgm.data._reader import Reader, Schema
+from stratgm.data._rows import Rows
+from stratgm.data._scaling import Moments, Scaling
+from stratgm.distributed._choose import count_jobs
+
+
+@dataclass
+class Summary:
+    """All that a fit needs from the data. It does not depend on the penalties."""
+
+    schema: Schema
+    scaling: Scaling
+    statistics: dict[str, Any]  # of the scaled rows; always has "counts"
+
+
+class Parts(Protocol):
+    """Rows that can be passed over, wherever they are."""
+
+    reader: Reader
+    schema: Schema
+
+    def moments(self) -> tuple[Moments, list[Any]]:
+        """The moments of all rows, and the reader's profile of each batch."""
+
+    def statistics(self, scaling: Scaling, counts: Array) -> dict[str, Any]:
+        """The reader's statistics of all rows. ``counts`` helps to share out the work."""
+
+
+def summarize(parts: Parts, n_jobs: int | None = None) -> Summary:
+    moments, profiles = parts.moments()
+    if not moments.counts.any():
+        raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
+    with fft.set_workers(count_jobs(n_jobs)):  # for the means on a product graph
+        scaling = parts.reader.scaling(moments, profiles, parts.schema)
+    counts = moments.counts
+    del moments  # its means are as large as the scaling's
+    return Summary(parts.schema, scaling, parts.statistics(scaling, counts))
+
+
+@dataclass
+class InMemory:
+    """Rows in this process, as a single part."""
+
+    reader: Reader
+    rows: Rows
+    schema: Schema
+
+    def moments(self) -> tuple[Moments, list[Any]]:
+        check_enough(len(self.rows))
+        n_vertices = self.schema.graph.n_vertices
+        batches = (Moments.of(batch, n_vertices) for batch in self.rows.batches(n_vertices))
+        return reduce(Moments.merge, batches), [self.reader.profile(self.rows)]
+
+    def statistics(self, scaling: Scaling, counts: Array) -> dict[str, Any]:
+        return self.reader.statistics(scaling.apply(self.rows), len(counts))
+
+
+def check_enough(n_rows: float) -> None:
+    if n_rows < 1.5:  # a Dataset's count may be an estimate
+        raise ValueError(f"X has only {n_rows:.0f} sample, which is too few to fit")
