@@ -1,6 +1,6 @@
 """Safeguarded Anderson acceleration of the ADMM iteration.
 
-The vectors live in the column blocks, where each copy has a `PastIterates`. The coordinator's
+The vectors live in the column blocks, where each copy has a `History`. The coordinator's
 `Anderson` sees only their inner products and decides on the next step.
 """
 
@@ -17,7 +17,7 @@ REGULARIZATION = 1e-10
 TOLERATED_RISE = 2.0
 
 
-class PastIterates:
+class History:
     """A state, and the last few changes of its plain step and of its residual.
 
     Residuals and changes are in single precision, as multiples of ``unit``, a power of two that
@@ -48,7 +48,7 @@ class PastIterates:
 
 @dataclass
 class Products:
-    """The inner products from `PastIterates.record`, summed over the column blocks."""
+    """The inner products from `History.record`, summed over the column blocks."""
 
     values: Array
 
@@ -74,14 +74,14 @@ class Anderson:
         self.least = np.inf
 
     def position(self) -> tuple[int, int, float]:
-        """The arguments of `PastIterates.record`."""
+        """The arguments of `History.record`."""
         return max(self.steps - 1, 0) % self.memory, min(self.steps, self.memory), self.relaxation
 
     def rejects(self, products: Products) -> bool:
         return self.steps > 1 and not products.residual <= TOLERATED_RISE * self.least
 
     def next_step(self, products: Products) -> tuple[Array | None, int, float]:
-        """The arguments of `PastIterates.advance`."""
+        """The arguments of `History.advance`."""
         slot, n, _ = self.position()
         if self.rejects(products):
             self.restart()

@@ -87,7 +87,7 @@ class ColumnBlock:
     # One iteration
 
     def prox_inputs(self, *step: Any) -> Parcel:
-        """Take the step that the last iteration chose, if any: arguments of `PastIterates.advance`."""
+        """Take the step that the last iteration chose, if any: arguments of `History.advance`."""
         self.step_square = sum(c.history.advance(*step) for c in self.copies) if step else 0.0
         for copy in self.copies:  # make room for the vertex step
             vars(copy).pop("p", None)

@@ -14,7 +14,7 @@ from stratgm.kernels._mixing import (
     rescale,
 )
 from stratgm.penalties._splits import Split
-from stratgm.solver._anderson import PastIterates
+from stratgm.solver._anderson import History
 
 
 class Copy:
@@ -27,7 +27,7 @@ class Copy:
 
     def __init__(self, split: Split, memory: int) -> None:
         shape = len(split.rho), len(split.scale)
-        self.split, self.history = split, PastIterates(shape[0] * shape[1], memory)
+        self.split, self.history = split, History(shape[0] * shape[1], memory)
         self.u = self.history.state.reshape(shape)
         self.root_scale = np.sqrt(split.scale)
         self.anchors = np.zeros((2, *shape), np.float32)  # scaled p and y at the last review

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stratgm.kernels import _mixing
-from stratgm.solver._anderson import Anderson, PastIterates, Products
+from stratgm.solver._anderson import Anderson, History, Products
 
 
 def step(anderson, history, residual):
@@ -14,7 +14,7 @@ def step(anderson, history, residual):
 def test_steps_equal_textbook_anderson(unit):
     rng, size, memory = np.random.default_rng(0), 2500, 3
     rates, target = rng.uniform(0.05, 1, size), unit * rng.normal(size=size)
-    anderson, history = Anderson(memory, 1.5), PastIterates(size, memory)
+    anderson, history = Anderson(memory, 1.5), History(size, memory)
     history.unit, plain, residuals = unit, [], []
     for _ in range(8):
         residuals.append(rates * (target - history.state))
@@ -26,7 +26,7 @@ def test_steps_equal_textbook_anderson(unit):
 
 
 def test_a_step_that_raises_the_residual_is_undone():
-    anderson, history = Anderson(3, 1.0), PastIterates(2, 3)
+    anderson, history = Anderson(3, 1.0), History(2, 3)
     step(anderson, history, [1.0, 0.0])
     step(anderson, history, [0.5, 0.25])
     assert not np.allclose(history.state, [1.5, 0.25])
