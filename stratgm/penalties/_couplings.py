@@ -21,6 +21,7 @@ Plan = tuple[list[Split], Center]
 @dataclass
 class Coupling(ABC):
     graph: Graph  # with the strength multiplied into its weights
+    stored_name: ClassVar[str] = ""  # in checkpoints, so it never changes once released
     remedy: ClassVar[str] = "remove that component of the graph, or join it to the rest"
     splits_edges: ClassVar[bool] = False
 
@@ -52,6 +53,7 @@ class Coupling(ABC):
 
 
 class Separate(Coupling):
+    stored_name = "separate"
     remedy = "remove them from the graph, or use a coupling along edges with a positive strength"
 
     def split_rows(self, terms: LinkTerms) -> list[int]:
@@ -67,6 +69,7 @@ class Separate(Coupling):
 @dataclass
 class Group(Separate):
     strength: float
+    stored_name = "group"
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         group = self.strength * layout._penalized(diagonal=False)
@@ -82,6 +85,8 @@ class Group(Separate):
 
 
 class Laplacian(Coupling):
+    stored_name = "laplacian"
+
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         return self._around_graph(layout, terms, None)
 
@@ -89,6 +94,7 @@ class Laplacian(Coupling):
 @dataclass
 class Fused(Coupling):
     diagonal: bool
+    stored_name = "fused"
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
@@ -109,6 +115,7 @@ class Fused(Coupling):
 
 
 class Network(Coupling):
+    stored_name = "network"
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:

@@ -85,6 +85,7 @@ class EigenCoupling(Coupling):
     energies: Array  # (m,): the eigenvalues, times the strength
     basis: Array  # (K, m)
     components: Array  # (K,)
+    stored_name = "eigencoupling"
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         ones = np.ones(self.graph.n_vertices)

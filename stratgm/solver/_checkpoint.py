@@ -13,6 +13,7 @@ import numpy as np
 
 from stratgm._checks import listing
 from stratgm._typing import Array
+from stratgm._versions import is_newer
 from stratgm.distributed._backend import Parcel, Workers
 from stratgm.distributed._pace import Pace
 from stratgm.solver import _checkpoint_file
@@ -41,6 +42,9 @@ class Checkpoint:
         self.path, self.problem, self.settings = path, problem, _settings(problem)
         self.pace = Pace(CHECKPOINT_SECONDS)
         if saved := self._saved():  # before any worker is started
+            unknown = sorted(saved.settings.keys() - self.settings.keys())
+            if unknown and is_newer(saved.written_by):
+                raise saved.newer(f"it has the unknown setting {unknown[0]!r}")
             if saved.shape != (len(problem.weights), problem.loss.layout.size):
                 raise self._refusal("the number of vertices or of parameters differs")
             for name, digest in saved.settings.items():
@@ -91,12 +95,13 @@ _DIFFERENCES = {
 
 
 def _settings(problem: Problem) -> dict[str, str]:
-    """Digests of the terms of the objective. Changing one makes older checkpoints unusable."""
+    """Digests of the terms of the objective. Changing one needs an upgrade of the header."""
     coupling, terms, layout = problem.coupling, problem.link_terms, problem.loss.layout
     options = getattr(coupling, "strength", 0.0), getattr(coupling, "diagonal", True)
     edges = hashlib.sha256(coupling.graph.edges.astype("<i8").tobytes()).hexdigest()[:16]
+    name = coupling.stored_name or type(coupling).__name__.lower()
     return {
-        "coupling": f"{type(coupling).__name__.lower()} {_digest(np.array(options))}",
+        "coupling": f"{name} {_digest(np.array(options))}",
         "graph": edges + _digest(coupling.graph.weights),
         "weights": _digest(problem.weights),
         "penalties": _digest(terms.thresholds, terms.ridge, terms.linear, np.array(layout.norm)),

@@ -3,12 +3,15 @@
 Version 1 has these members. Matrices are stored in blocks of columns, so that they can be written
 and read a block at a time; ``header["columns"]`` lists the edges of the blocks.
 
-    header.json         format, version, shape, columns, n_copies, settings
+    header.json         format, version, written_by, shape, columns, n_copies, settings
     theta/<block>.npy   the parameter, inside the loss's domain
     witness.npy         (K, 2): the loss and the row-wise penalties of each vertex at theta
     z/<block>.npy       the consensus variable
     copy<i>/<block>.npy the input of the prox of each copy
     rho<i>.npy          the step sizes of each copy
+
+An older header is brought up to date by `UPGRADES` as it is read. The solver needs none for a new
+way to split the problem: it then resumes from theta alone.
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -26,9 +29,17 @@ import numpy as np
 
 from stratgm._atomic import atomic_path
 from stratgm._typing import Array
+from stratgm._versions import this_release
 from stratgm.distributed._backend import Parcel
 
-FORMAT, VERSION = "stratgm checkpoint", 1
+FORMAT = "stratgm checkpoint"
+
+UPGRADES: list[Callable[[dict[str, Any]], None]] = []
+"""Each edits a header: the first from version 1 to 2, and so on. Adding one raises the version."""
+
+
+def format_version() -> int:
+    return 1 + len(UPGRADES)
 
 
 def write(path: Path, settings: dict[str, str], witness: Array, pieces: Iterable[Parcel]) -> None:
@@ -49,7 +60,8 @@ def write(path: Path, settings: dict[str, str], witness: Array, pieces: Iterable
             edges.append(edges[-1] + piece.matrices[0].shape[1])
         header = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": format_version(),
+            "written_by": this_release(),
             "shape": [len(witness), edges[-1]],
             "columns": edges,
             "n_copies": len(piece.vectors),
@@ -71,15 +83,22 @@ class Saved:
             header = json.loads(archive.read("header.json"))
             if header["format"] != FORMAT:
                 raise KeyError("format")
-            version = int(header["version"])
-        if version > VERSION:
-            raise ValueError(
-                f"the checkpoint {path} has format version {version}, and this release of "
-                f"stratgm reads up to version {VERSION}; upgrade stratgm"
-            )
+            version, self.written_by = int(header["version"]), header.get("written_by")
+            if version < 1:
+                raise KeyError("version")
+        if version > (latest := format_version()):
+            raise self.newer(f"it has format version {version}, and this one reads up to {latest}")
         with self._archive():
+            for step in UPGRADES[version - 1 :]:
+                step(header)
             self.shape, self.edges = tuple(header["shape"]), list(header["columns"])
             self.settings, self.n_copies = dict(header["settings"]), int(header["n_copies"])
+
+    def newer(self, reason: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} is from a newer release of stratgm: {reason}; "
+            "upgrade stratgm, or name another file in checkpoint="
+        )
 
     def parameter(self) -> Parcel:
         return Parcel((self._matrix("theta", self.shape[0]),))

@@ -13,7 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import stratgm
 from stratgm import graphs
-from stratgm.penalties import LinkNorm
+from stratgm.penalties import Eigen, LinkNorm
+from stratgm.penalties._couplings import make_coupling
 from stratgm.solver import _checkpoint, _checkpoint_file
 
 FIXTURE = Path(__file__).parent / "data" / "checkpoint_v1.zip"
@@ -149,6 +150,56 @@ def test_files_that_cannot_be_used_are_left_alone(tmp_path):
     path.write_bytes(good)
     rewritten(path, version=99)
     with pytest.raises(ValueError, match="version 99.*upgrade"):
+        solve(path)
+
+
+def header_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("header.json"))
+
+
+@pytest.mark.parametrize("coupling", ["laplacian", "fused", "network", "group", None, Eigen(3)])
+def test_the_name_of_a_couplings_class_does_not_matter(coupling, tmp_path):
+    cold = solve(tmp_path / "fit", coupling=coupling)
+    cls = type(make_coupling(coupling, graphs.cycle(6), 0.3, True))
+    name, cls.__name__ = cls.__name__, "Renamed"
+    try:
+        assert solve(tmp_path / "fit", coupling=coupling).n_iter < cold.n_iter
+    finally:
+        cls.__name__ = name
+
+
+@pytest.mark.parametrize(("coupling", "name"), [("fused", "_subspace"), ("laplacian", "_masked")])
+def test_the_couplings_of_relaxed_fits_keep_their_released_names(coupling, name, tmp_path):
+    model, X, _, strata = zoo.problem("covariance", coupling=coupling, checkpoint=tmp_path / "fit")
+    stratgm.Tuned(model, {"alpha": [0.05]}, criterion="bic").fit(X, strata=strata)
+    assert header_of(tmp_path / "fit")["settings"]["coupling"].split()[0] == name
+
+
+def test_older_headers_are_upgraded_in_order(tmp_path, monkeypatch):
+    cold = solve(path := tmp_path / "fit")
+    settings = header_of(path)["settings"]
+    rewritten(path, settings=None, first=settings)
+
+    def to_2(header):
+        header["second"] = header.pop("first")
+
+    def to_3(header):
+        header["settings"] = header.pop("second")
+
+    monkeypatch.setattr(_checkpoint_file, "UPGRADES", [to_2, to_3])
+    assert solve(path).n_iter < cold.n_iter
+    assert header_of(path)["version"] == 3
+    assert solve(path).n_iter < cold.n_iter  # and is not upgraded twice
+
+
+def test_an_unknown_setting_is_refused_only_from_a_newer_release(tmp_path):
+    cold = solve(path := tmp_path / "fit")
+    settings = header_of(path)["settings"] | {"latent": "0"}
+    rewritten(path, settings=settings)
+    assert solve(path).n_iter < cold.n_iter
+    rewritten(path, settings=settings, written_by="stratgm 99.0.0")
+    with pytest.raises(ValueError, match="from a newer release.*unknown setting 'latent'"):
         solve(path)
 
 
