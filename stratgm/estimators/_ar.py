@@ -94,6 +94,10 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator, ARSolving):
     zeros: Any = None
     sampling_rate: float = 1.0
 
+    _stored = (
+        *("coef_", "noise_covariance_", "inverse_spectrum_coef_", "mean_"),
+        *("exact_", "duality_gap_"),
+    )
     _per_vertex = (
         "inverse_spectrum_coef",
         "coef",

@@ -89,6 +89,12 @@ class StratifiedEstimator(BaseEstimator, ABC):
     verbose: bool | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
+    # The fitted attributes that a class adds to a saved file; see `stratgm.storage._state`.
+    _stored: ClassVar[tuple[str, ...]] = (
+        *("_schema", "graph_", "vertices_", "variables_", "n_features_in_"),
+        *("counts_", "scale_", "objective_", "converged_", "n_iter_", "history_"),
+    )
+    _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_",)
     _per_vertex: ClassVar[tuple[str, ...]] = ()  # fitted arrays that `at` offers, without the _
     _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "center")
     _only_for_the_loss: ClassVar[tuple[str, ...]] = ()  # statistics that only `_loss` reads

@@ -71,6 +71,8 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
     ['well', 'ill']
     """
 
+    _stored = ("classes_",)
+
     def decision_function(self, X: Any, *, strata: Any = None) -> Array:
         """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""
         return self._predictors(self._read(X, strata=strata))

@@ -69,6 +69,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     ridge: float = 0.0
     zeros: Any = None
 
+    _stored = ("mean_", "precision_", "covariance_")
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
     _only_for_the_loss = ("scatter",)
     _allows_complex = True

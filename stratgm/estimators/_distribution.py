@@ -84,6 +84,8 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
     family: str = "gaussian"
     ridge: float = 0.0
 
+    _stored = ("natural_", "mean_", "variance_")
+    _stored_if_set = ("categories_",)
     _per_vertex = ("mean", "natural", "variance")
     _summary_options = ("graph", "by", "standardize", "family")
 

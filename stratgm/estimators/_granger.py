@@ -97,6 +97,10 @@ class StratifiedGranger(ExogenousEstimator, AlphaMaxEstimator):
     noise: str = "auto"
 
     _is_directed = True
+    _stored = (
+        *("coef_", "exog_coef_", "exog_variables_", "intercept_", "mean_"),
+        *("noise_covariance_", "_sums", "_means", "_offset"),
+    )
     _per_vertex = (
         "coef",
         "exog_coef",

@@ -35,6 +35,7 @@ class LinearEstimator(StratifiedEstimator):
     ridge: float = 0.0
     fit_intercept: bool = True
 
+    _stored: ClassVar[tuple[str, ...]] = ("coef_", "intercept_")
     _per_vertex = ("coef", "intercept")
     _summary_options: ClassVar[tuple[str, ...]] = ("graph", "by", "standardize", "fit_intercept")
 

@@ -74,6 +74,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
     quantile: float = 0.5
 
     _summary_options = (*LinearEstimator._summary_options, "loss")
+    _stored = ("_noise_scale",)
 
     def predict(self, X: Any, *, strata: Any = None) -> Array:
         """The mean, robust centre or quantile of each row's target, shape (N,) or (N, outputs)."""

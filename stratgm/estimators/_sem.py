@@ -117,6 +117,11 @@ class StratifiedSEM(SecondMomentEstimator):
     refit: bool = False
 
     _is_directed = True
+    _stored = (
+        *("coef_", "mean_", "sample_covariance_", "noise_variance_"),
+        *("noise_bound_", "critical_noise_bound_", "exact_", "alpha_max_"),
+        *("degrees_of_freedom_", "_shares_paths", "_fitted_epsilon"),
+    )
     _per_vertex = (
         *("coef", "noise_variance", "mean", "covariance", "sample_covariance"),
         *("direct_effects", "indirect_effects", "total_effects", "spectral_radius"),

@@ -99,6 +99,7 @@ class StratifiedSpectral(FrequencyMethods, AlphaMaxEstimator):
     sampling_rate: float = 1.0
     zeros: Any = None
 
+    _stored = ("precision_", "mean_", "window_", "_in_network")
     _per_vertex = ("precision", "link_norms", "mean")
     _summary_options = (
         *SeriesEstimator._summary_options,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -117,6 +117,14 @@ class CovarianceForecaster(BaseEstimator):
     n_splits: int = 3
     n_jobs: int | None = None
     verbose: bool | None = None
+
+    _stored: ClassVar[tuple[str, ...]] = (
+        *("graph_", "model_", "level_", "bin_edges_", "best_params_"),
+        *("search_results_", "warmup_", "variables_", "n_features_in_", "n_rows_seen_"),
+        *("covariance_", "_names", "_features", "_first_state", "_first_row"),
+        *("_first_row_recurs", "_state", "_vertex", "_last_date"),
+    )
+    _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_",)
 
     def fit(self, X: Any, y: Any = None, *, features: Any = None) -> Self:
         """Learn the regimes from a history, and get ready to forecast the row after it.

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import narwhals as nw
 import numpy as np
@@ -67,6 +67,15 @@ class Binner(TransformerMixin, BaseEstimator):
     >>> binner.graph_
     Graph(14 vertices, 21 edges, load[2] x day_weekday[7])
     """
+
+    _stored: ClassVar[tuple[str, ...]] = (
+        "graph_",
+        "bin_edges_",
+        "n_features_in_",
+        "_outputs",
+        "_time_zones",
+    )
+    _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_", "_sklearn_output_config")
 
     def __init__(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
@@ -96,6 +96,11 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
     >>> tuned.at(4).covariance.shape
     (3, 3)
     """
+
+    _stored: ClassVar[tuple[str, ...]] = (
+        *("best_estimator_", "best_params_", "best_index_", "best_score_", "param_names_"),
+        *("n_splits_", "_table"),
+    )
 
     def __init__(
         self,

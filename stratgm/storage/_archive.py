@@ -13,9 +13,10 @@ from numpy.lib import format as npy
 from stratgm._atomic import atomic_path
 from stratgm._memory import require_memory
 from stratgm._typing import Array
+from stratgm._versions import this_release
+from stratgm.storage._upgrades import format_version
 
 FORMAT = "stratgm-model"
-VERSION = 1
 DOCUMENT = "stratgm.json"  # the first member, so that its name starts at byte 30 of the file
 JSON_GROWTH = 30  # parsed JSON takes up to about this many times its bytes
 
@@ -25,7 +26,8 @@ _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, Ru
 def write_archive(
     path: str | os.PathLike[str], document: dict[str, Any], arrays: list[Array]
 ) -> None:
-    text = json.dumps({"format": FORMAT, "version": VERSION} | document, allow_nan=False)
+    head = {"format": FORMAT, "version": format_version(), "written_by": this_release()}
+    text = json.dumps(head | document | {"n_arrays": len(arrays)}, allow_nan=False)
     with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         # Members have a fixed date, so that equal models give equal files.
         archive.writestr(zipfile.ZipInfo(DOCUMENT), text, zipfile.ZIP_DEFLATED)
@@ -63,6 +65,13 @@ def damaged(name: str, reason: str) -> ValueError:
     return ValueError(f"{name} is a truncated or damaged stratgm model: {reason}")
 
 
+def newer(name: str, document: dict[str, Any], reason: str) -> ValueError:
+    return ValueError(
+        f"{name} is from a newer stratgm ({document.get('written_by')}) than this one "
+        f"({this_release()}): {reason}. Upgrade stratgm."
+    )
+
+
 def _foreign(name: str) -> ValueError:
     return ValueError(f"{name} is not a stratgm model; such files are written by stratgm.save")
 
@@ -78,11 +87,12 @@ def _read_document(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
         raise damaged(name, f"its description is not JSON ({error})") from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise _foreign(name)
-    if document["version"] > VERSION:
-        raise ValueError(
-            f"{name} is from a newer stratgm ({document.get('written_by')}): it has format version "
-            f"{document['version']}, and this release reads up to {VERSION}. Upgrade stratgm."
-        )
+    version, latest = document["version"], format_version()
+    if type(version) is not int or version < 1:
+        raise damaged(name, f"its format version is {version!r}")
+    if version > latest:
+        reason = f"it has format version {version}, and this release reads up to {latest}"
+        raise newer(name, document, reason)
     return document
 
 

@@ -1,7 +1,8 @@
-"""The only classes that a file can name. Their names here are part of the format."""
+"""The only classes that a file can name. Their names here are part of the format.
 
-import inspect
-from typing import Any
+A fixed list, where pickle would import any name, is why loading runs no code from the file, and
+why a class can move to another module.
+"""
 
 from sklearn import model_selection
 
@@ -33,7 +34,7 @@ ESTIMATORS: dict[str, type] = {
     "StratifiedSpectral": StratifiedSpectral,
     "Tuned": Tuned,
 }
-"""Saved as their options and their fitted state."""
+"""Saved as their options and the state that they declare. A new estimator is one row here."""
 
 _SPLITTERS = (
     *("GroupKFold", "GroupShuffleSplit", "KFold", "LeaveOneGroupOut", "LeaveOneOut"),
@@ -42,25 +43,15 @@ _SPLITTERS = (
     *("StratifiedShuffleSplit", "TimeSeriesSplit"),
 )
 
-CLASSES: dict[str, type] = (
-    ESTIMATORS
-    | {"Eigen": Eigen, "RayBackend": RayBackend, "Schema": Schema}
-    | {name: getattr(model_selection, name) for name in _SPLITTERS}
-)
-"""Those that are not estimators are saved as their constructor's arguments."""
-
-NAMES = {cls: name for name, cls in CLASSES.items()}
-
-# The solver's state for warm starts, which means nothing to another release.
-_NOT_KEPT = ("_solution", "_axes")
+_OTHERS: dict[str, type] = {"Eigen": Eigen, "RayBackend": RayBackend, "Schema": Schema}
+_OTHERS |= {name: getattr(model_selection, name) for name in _SPLITTERS}
+"""Saved as their constructor's arguments."""
 
 
-def options_of(instance: Any) -> dict[str, Any]:
-    held = vars(instance) | getattr(instance, "cvargs", {})  # as the repeated splitters have them
-    return {name: held[name] for name in inspect.signature(type(instance)).parameters}
+def class_named(name: str) -> type | None:
+    return ESTIMATORS.get(name) or _OTHERS.get(name)
 
 
-def state_of(estimator: Any) -> dict[str, Any]:
-    options = options_of(estimator)
-    state = {name: value for name, value in vars(estimator).items() if name not in options}
-    return state | {name: None for name in _NOT_KEPT if name in state}
+def name_of(cls: type) -> str | None:
+    rows = (*ESTIMATORS.items(), *_OTHERS.items())
+    return next((name for name, known in rows if known is cls), None)

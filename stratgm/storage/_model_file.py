@@ -1,20 +1,22 @@
 """`stratgm.save` and `stratgm.load`.
 
-The names of an estimator's options and of its fitted attributes, private ones included, are part
-of the format. Whoever renames one, adds one or changes its meaning raises `_archive.VERSION` and
-converts older documents in `load_with_notes`; the saved files among the tests then check that.
+A file holds options and declared attributes (`_state`) as JSON and arrays (`_values`), and never a
+pickle, so that it is safe to open and outlives the code that wrote it. Loading upgrades the
+document to the current format (`_upgrades`), builds the objects, and checks that they are whole.
 """
 
 import os
-from importlib.metadata import version
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm.estimators._base import StratifiedEstimator
-from stratgm.storage._archive import damaged, read_archive, write_archive
+from stratgm._checks import listing
+from stratgm._versions import is_newer
+from stratgm.storage._archive import damaged, newer, read_archive, write_archive
 from stratgm.storage._classes import ESTIMATORS
-from stratgm.storage._values import Reader, Writer
+from stratgm.storage._state import missing_from, stored_names
+from stratgm.storage._upgrades import upgrade
+from stratgm.storage._values import Decoder, Encoder, UnknownContent
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -51,38 +53,49 @@ def save_with_notes(model: Any, path: str | os.PathLike[str], notes: dict[str, A
             f"{type(model).__name__}; pickle works for subclasses and pipelines"
         )
     check_is_fitted(model)
-    writer = Writer()
+    try:
+        _check_whole(model)
+    except ValueError as error:
+        raise ValueError(f"cannot save this model: {error}. Fit it again.") from None
+    encoder = Encoder()
     document = {
-        "written_by": f"stratgm {version('stratgm')}",
-        "model": writer.encode(model, type(model).__name__),
-        "notes": writer.encode(notes, "the notes"),
-        "graphs": writer.graphs,
+        "model": encoder.encode(model, type(model).__name__),
+        "notes": encoder.encode(notes, "the notes"),
+        "graphs": encoder.graphs,
     }
-    write_archive(path, document | {"n_arrays": len(writer.arrays)}, writer.arrays)
+    write_archive(path, document, encoder.arrays)
 
 
 def load_with_notes(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     document, arrays = read_archive(path)
+    name, from_newer = os.fspath(path), is_newer(document.get("written_by"))
     try:
-        reader = Reader(arrays, document["graphs"])
-        model, notes = reader.decode(document["model"]), reader.decode(document["notes"])
+        upgrade(document, arrays)
+        decoder = Decoder(arrays, document["graphs"], from_newer)
+        model, notes = decoder.decode(document["model"]), decoder.decode(document["notes"])
         _check_whole(model)
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
-        raise damaged(os.fspath(path), f"{type(error).__name__}: {error}") from None
+        raise damaged(name, f"{type(error).__name__}: {error}") from None
     except ValueError as error:
-        raise damaged(os.fspath(path), str(error)) from None
+        if from_newer and isinstance(error, UnknownContent):
+            raise newer(name, document, str(error)) from None
+        raise damaged(name, str(error)) from None
     return model, notes
 
 
 def _check_whole(model: Any) -> None:
-    """A graph is stored by its rule, so its size must be checked against the arrays."""
+    """Also the estimators that are its results; one that is an option need not be fitted."""
     if type(model) not in ESTIMATORS.values():
         raise ValueError("it holds no estimator")
-    check_is_fitted(model)
-    for part in (model, *vars(model).values()):
-        is_fitted = isinstance(part, StratifiedEstimator) and hasattr(part, "graph_")
-        if is_fitted and part.graph_.n_vertices != len(part.counts_):
-            raise ValueError(
-                f"its graph claims {part.graph_.n_vertices:,} vertices, "
-                f"but its arrays have {len(part.counts_):,}"
-            )
+    if missing := missing_from(model):
+        raise UnknownContent(f"its {type(model).__name__} lacks {listing(missing, len(missing))}")
+    state = {name: vars(model)[name] for name in stored_names(type(model)) if name in vars(model)}
+    # A graph is stored by its rule, so its size must be checked against the arrays.
+    if {"graph_", "counts_"} <= state.keys() and model.graph_.n_vertices != len(model.counts_):
+        raise ValueError(
+            f"its graph claims {model.graph_.n_vertices:,} vertices, "
+            f"but its arrays have {len(model.counts_):,}"
+        )
+    for name, part in state.items():
+        if name.endswith("_") and type(part) in ESTIMATORS.values():
+            _check_whole(part)

@@ -16,7 +16,8 @@ from scipy import sparse
 from stratgm._typing import Array
 from stratgm.graphs import Graph, product
 from stratgm.graphs._labels import Labels
-from stratgm.storage._classes import CLASSES, ESTIMATORS, NAMES, options_of, state_of
+from stratgm.storage import _state
+from stratgm.storage._classes import ESTIMATORS, class_named, name_of
 from stratgm.storage._scalars import SCALARS
 
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
@@ -24,7 +25,11 @@ _NETWORKS = {c.__name__: c for c in (nx.Graph, nx.DiGraph, nx.MultiGraph, nx.Mul
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
-class Writer:
+class UnknownContent(ValueError):
+    """The file and this release disagree on a name, which is damage unless the file is newer."""
+
+
+class Encoder:
     """Collects the arrays and the graphs, which several attributes share, as it encodes."""
 
     def __init__(self) -> None:
@@ -59,8 +64,8 @@ class Writer:
             owners = (n for n, graph in enumerate(self._seen_graphs) if graph.labels is value)
             number = next(owners, None)
             return ("sequence", parts(*value)) if number is None else ("labels", number)
-        if type(value) in NAMES:
-            return "object", self._object(value, where)
+        if name := name_of(type(value)):
+            return "object", self._object(name, value, where)
         if isinstance(value, Mapping):
             return "dict", [parts(key, item) for key, item in value.items()]
         for tag, collection in _COLLECTIONS.items():
@@ -108,19 +113,23 @@ class Writer:
         self._seen_graphs.append(graph)
         return len(self.graphs) - 1
 
-    def _object(self, value: Any, where: str) -> dict[str, Any]:
+    def _object(self, name: str, value: Any, where: str) -> dict[str, Any]:
         def named(items: dict[str, Any]) -> dict[str, Any]:
             return {key: self.encode(item, f"{where}.{key}") for key, item in items.items()}
 
-        content = {"class": NAMES[type(value)], "options": named(options_of(value))}
-        if content["class"] in ESTIMATORS:
-            content["state"] = named(state_of(value))
+        content = {"class": name, "options": named(_state.options_of(value))}
+        if name in ESTIMATORS:
+            content["state"] = named(_state.state_of(value))
+            if requests := _state.requests_of(value):
+                content["requests"] = named(requests)
         return content
 
 
-class Reader:
-    def __init__(self, arrays: list[Array], graphs: list[Any]) -> None:
-        self.arrays = arrays
+class Decoder:
+    """With ``from_newer``, an attribute that no class declares may matter, and is refused."""
+
+    def __init__(self, arrays: list[Array], graphs: list[Any], from_newer: bool = False) -> None:
+        self.arrays, self.from_newer = arrays, from_newer
         self.graphs: list[Graph] = []
         for encoded in graphs:  # factors precede their product
             content = self._named(encoded)
@@ -178,17 +187,22 @@ class Reader:
                 legacy = np.random.RandomState(bits)
                 legacy.set_state(state)
                 return legacy
-        raise ValueError(f"it has an unknown or malformed entry {tag!r}")
+        raise UnknownContent(f"it has an unknown or malformed entry {tag!r}")
 
     def _named(self, items: dict[str, Any]) -> dict[str, Any]:
         return {name: self.decode(item) for name, item in items.items()}
 
     def _object(self, content: dict[str, Any]) -> Any:
-        if content["class"] not in CLASSES:
-            raise ValueError(f"it names the unknown class {content['class']!r}")
-        instance = CLASSES[content["class"]](**self._named(content["options"]))
-        for name, value in self._named(content.get("state", {})).items():
-            if hasattr(type(instance), name):
-                raise ValueError(f"its state overrides {content['class']}.{name}")
-            vars(instance)[name] = value
+        """Options that the file lacks take their defaults."""
+        name, state = content["class"], content.get("state", {})
+        if (cls := class_named(name)) is None:
+            raise UnknownContent(f"it names the unknown class {name!r}")
+        if unknown := sorted(set(content["options"]) - set(_state.option_names(cls))):
+            raise UnknownContent(f"its {name} has the unknown option {unknown[0]!r}")
+        instance = cls(**self._named(content["options"]))
+        for attribute, value in self._named(state).items():
+            if self.from_newer and not _state.is_known(cls, attribute):
+                raise UnknownContent(f"its {name} has the unknown attribute {attribute!r}")
+            _state.restore(instance, attribute, value)
+        _state.restore_requests(instance, self._named(content.get("requests", {})))
         return instance

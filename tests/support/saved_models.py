@@ -1,7 +1,4 @@
-"""One fitted model of every kind, and what it must still answer after saving.
-
-Run this file to write the fixtures of a new format version. It never replaces an existing file.
-"""
+"""One fitted model of every kind, and what it must still answer after saving."""
 
 import warnings
 from pathlib import Path
@@ -11,7 +8,6 @@ import pandas as pd
 import zoo
 
 import stratgm
-from stratgm.storage._archive import VERSION
 
 FOLDER = Path(__file__).parents[1] / "storage" / "data"
 NAMES = [*zoo.MODELS, "tuned", "forecaster", "binner"]
@@ -44,17 +40,3 @@ def answer(name, model, X, y):
     if name == "binner":
         return np.asarray(model.transform(X), dtype=float)
     return model.predict(X)[::40] if name == "forecaster" else np.array(model.score(X, y))
-
-
-if __name__ == "__main__":
-    folder = FOLDER / f"version-{VERSION}"
-    folder.mkdir(exist_ok=True)
-    for name in NAMES:
-        if not (path := folder / f"{name}.stratgm").exists():
-            model, (X, y) = fitted(name), inputs(name)
-            stratgm.save(model, path)
-            # The rows are kept too, because NumPy's random numbers may change between releases.
-            X, y = X[::3], None if y is None else y[::3]
-            kept = {f"X_{column}": np.array(X[column].tolist()) for column in X}
-            kept |= {"answer": answer(name, model, X, y)} | ({} if y is None else {"y": y})
-            np.savez_compressed(path.with_suffix(".npz"), **kept)
