@@ -63,8 +63,8 @@ class Reader(ABC):
         return [field.name for field in fields(cls)]
 
     @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Self:
-        return cls(**{name: options[name] for name in cls.option_names()})
+    def of(cls, options: object) -> Self:
+        return cls(**{name: getattr(options, name) for name in cls.option_names()})
 
     @abstractmethod
     def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:

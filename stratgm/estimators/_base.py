@@ -72,6 +72,12 @@ class StratifiedEstimator(BaseEstimator, ABC):
     _reader_class: ClassVar[type[Reader]]
     _methods: ClassVar[tuple[Method, ...]] = ()  # tried in turn before ADMM
     _per_vertex: ClassVar[tuple[str, ...]] = ()  # fitted arrays that `at` offers, without the _
+    # The fitted attributes that a class adds to a saved file; see `stratgm.storage._state`.
+    _stored: ClassVar[tuple[str, ...]] = (
+        *("_schema", "graph_", "vertices_", "variables_", "n_features_in_"),
+        *("counts_", "scale_", "objective_", "converged_", "n_iter_", "history_"),
+    )
+    _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_",)
 
     @abstractmethod
     def _parameter_size(self, n_variables: int) -> int:
@@ -125,7 +131,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
             return self._fit_summary(self._summary(X, **per_row))
 
     def _reader(self) -> Reader:
-        return self._reader_class.of(vars(self))
+        return self._reader_class.of(self)
 
     def _footprint(self) -> Footprint:
         has_edge_state = self.coupling in ("fused", "network")

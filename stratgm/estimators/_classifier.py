@@ -99,6 +99,7 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
     """
 
     _reader_class = ClassReader
+    _stored = ("classes_",)
 
     def decision_function(self, X: Any, *, strata: Any = None) -> Array:
         """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""

@@ -74,6 +74,7 @@ class LinearEstimator(StratifiedEstimator):
     ridge: float = 0.0
     fit_intercept: bool = True
 
+    _stored: ClassVar[tuple[str, ...]] = ("coef_", "intercept_")
     _per_vertex = ("coef", "intercept")
 
     def fit(self, X: Any, y: Any, *, strata: Any = None, sample_weight: Any = None) -> Self:

@@ -99,6 +99,8 @@ def smoothing(coupling: Coupling) -> Coupling | None:
 
 @dataclass
 class _Subspace(Coupling):
+    stored_name = "_subspace"
+
     structure: Structure
 
     def split_rows(self, terms: LinkTerms) -> list[int]:
@@ -110,6 +112,8 @@ class _Subspace(Coupling):
 
 @dataclass
 class _Masked(Coupling):
+    stored_name = "_masked"
+
     structure: Structure
     inner: Coupling
 

@@ -18,7 +18,7 @@ from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
-from stratgm.estimators._covariance._axes import track_axes
+from stratgm.estimators._covariance._axes import RotatedSolution, track_axes
 from stratgm.estimators._covariance._conditional import condition
 from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._docs import shared_docs
@@ -89,6 +89,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     ridge: float = 0.0
     zeros: Any = None
 
+    _stored = ("mean_", "precision_", "covariance_")
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
     _reader_class = CovarianceReader
     _methods = (track_axes, try_empty_network, screen)
@@ -136,6 +137,13 @@ class StratifiedCovariance(SecondMomentEstimator):
         """
         check_is_fitted(self)
         return condition(self, X, observed, strata)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 1 has a warm start's axes beside it."""
+        axes, solution = state.pop("_axes", None), state.get("_solution")
+        if axes is not None and solution is not None:
+            state["_solution"] = RotatedSolution(**vars(solution), axes=axes)
+        super().__setstate__(state)
 
     def _check_options(self) -> None:
         super()._check_options()

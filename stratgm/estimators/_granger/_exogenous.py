@@ -100,7 +100,7 @@ class ExogenousEstimator(AutoregressiveEstimator):
         return Design(self._schema.n_variables, inputs, *lags)
 
     def _design_for(self, schema: Schema) -> Design:
-        return GrangerReader.of(vars(self)).design(schema)
+        return GrangerReader.of(self).design(schema)
 
     def _check_options(self) -> None:
         super()._check_options()

@@ -125,6 +125,11 @@ class StratifiedSEM(SecondMomentEstimator):
     epsilon: float = 0.0
     refit: bool = False
 
+    _stored = (
+        *("coef_", "mean_", "sample_covariance_", "noise_variance_"),
+        *("noise_bound_", "critical_noise_bound_", "exact_", "alpha_max_"),
+        *("degrees_of_freedom_", "_shares_paths", "_fitted_epsilon"),
+    )
     _is_directed = True
     _methods = (descend, without_paths)
     _per_vertex = (

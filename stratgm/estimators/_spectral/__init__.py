@@ -104,6 +104,7 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
     sampling_rate: float = 1.0
     zeros: Any = None
 
+    _stored = ("precision_", "mean_", "window_", "_in_network")
     _per_vertex = ("precision", "link_norms", "mean")
     _reader_class = SpectrumReader
 
@@ -152,7 +153,7 @@ class StratifiedSpectral(FrequencyMethods, SeriesEstimator):
 
     @property
     def _estimate(self) -> SpectrumReader:
-        return SpectrumReader.of(vars(self))
+        return SpectrumReader.of(self)
 
     def _parameter_size(self, n_variables: int) -> int:
         if self.method == "multitaper":
