@@ -4,7 +4,6 @@ The likelihood is not convex in the inverse spectrum's coefficients, so the loss
 relaxation of it. Uncoupled vertices are fitted through their duals, and all others by ADMM.
 """
 
-import sys
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -33,9 +32,6 @@ from stratgm.solver._solution import Solution
 
 NORMS: dict[Any, float] = {"inf": np.inf, np.inf: np.inf, 2: 2.0, 1: 1.0}
 DEFAULT_FREQS = 256
-
-# Pickles of release 1 look for a warm start's `DualSolution` under this name.
-sys.modules["stratgm.estimators._ar._separate"] = sys.modules[DualSolution.__module__]
 
 
 @reader_class
