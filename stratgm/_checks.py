@@ -3,11 +3,17 @@
 import math
 import os
 import sys
+import threading
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
+
+_is_silenced = ContextVar("is_silenced", default=False)
+_filters_lock = threading.RLock()
 
 
 def non_negative(name: str, value: Any) -> float:
@@ -42,7 +48,30 @@ def listing(items: Iterable[Any], count: int, limit: int = 5) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
+    if _is_silenced.get():
+        return
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop what `warn` says in this thread. Python's own filters would drop it in all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
+@contextmanager
+def filtered(action: Literal["ignore", "error"], category: type[Warning]) -> Iterator[None]:
+    """Filter another library's warnings during a short call.
+
+    Two threads that restore the filters out of turn would leave one of these in force for good,
+    so they take turns.
+    """
+    with _filters_lock, warnings.catch_warnings(action=action, category=category):
+        yield

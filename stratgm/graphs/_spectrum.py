@@ -1,11 +1,9 @@
 """The smoothest eigenvectors of a graph's Laplacian."""
 
-import warnings
-
 import numpy as np
 from scipy.sparse.linalg import lobpcg
 
-from stratgm._checks import warn
+from stratgm._checks import filtered, warn
 from stratgm.graphs._bases import Basis, null_vectors, regular_shape
 from stratgm.graphs._graph import Graph
 from stratgm.graphs._laplacian import LaplacianSystems
@@ -70,8 +68,7 @@ def _of_large_graph(graph: Graph, m: int, null: np.ndarray) -> tuple[np.ndarray,
     )
     vectors = np.random.default_rng(0).standard_normal((len(graph), block))
     for _ in range(20):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about the extra vectors too; ours are checked below
+        with filtered("ignore", Warning):  # about the extra vectors too; ours are checked below
             values, vectors = lobpcg(
                 laplacian,
                 vectors,

@@ -1,12 +1,12 @@
 """A test of a user's loss."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from stratgm._checks import filtered
 from stratgm._probing import STEPS, agree, call, check_convex, find_violation, show, through_pickle
 from stratgm._typing import Array
 from stratgm.losses._base import Loss, defines
@@ -45,9 +45,8 @@ def check_loss(loss: Loss, *, scale: Any = 1.0, random_state: Any = 0) -> None:
     check_convex(probe.name, probe.value, probe.points, probe.counted)
     if defines(loss, "gradient"):
         probe.check_gradient()
-    with warnings.catch_warnings():
-        # The default prox warns of what it cannot solve, and here that is a finding.
-        warnings.simplefilter("error", ConvergenceWarning)
+    # The default prox warns of what it cannot solve, and here that is a finding.
+    with filtered("error", ConvergenceWarning):
         probe.check_prox()
         probe.check_blocks()
 
