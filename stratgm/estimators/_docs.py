@@ -43,6 +43,12 @@ center : {"auto", "none", "pooled", "stratum"}, default "auto"
     The mean to subtract. "auto" smooths the strata's means over the graph, as strongly as
     cross-validation chooses."""
 
+_NETWORK = """
+link_weights : array of shape (n, n) or (K, n, n), or "adaptive", optional
+    Factors on ``alpha`` for the link from j to i. 0 leaves a link free, and inf holds it at zero
+    whatever ``alpha`` is. "adaptive" fits three times, with less weight on each link that the fit
+    before found to be strong."""
+
 _ATTRIBUTES = """\
 graph_ : Graph
 vertices_ : sequence of K labels
@@ -64,7 +70,7 @@ def shared_docs(cls: T) -> T:
     """Fill in ``{parameters}``, ``{center}`` and ``{attributes}`` in a class's docstring."""
     text = inspect.cleandoc(cls.__doc__ or "")
     for key, part in (
-        ("parameters", _PARAMETERS),
+        ("parameters", _PARAMETERS + (_NETWORK if hasattr(cls, "link_weights") else "")),
         ("center", _CENTER),
         ("attributes", _ATTRIBUTES),
     ):

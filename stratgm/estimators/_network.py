@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -17,9 +17,10 @@ from sklearn.utils.validation import check_is_fitted
 from stratgm._checks import non_negative
 from stratgm._typing import Array
 from stratgm.data._summary import Summary
-from stratgm.estimators._base import StratifiedEstimator
+from stratgm.estimators._base import StratifiedEstimator, estimator_class
+from stratgm.estimators._link_weights import check_link_weights, with_link_weights
 from stratgm.graphs import Graph
-from stratgm.solver._alpha_max import alpha_max, try_empty_network
+from stratgm.solver._alpha_max import alpha_max, try_empty_network, weighted_alpha_max
 from stratgm.solver._problem import Method, Problem
 
 if TYPE_CHECKING:
@@ -59,7 +60,11 @@ class LinkComparison:
         return self.only_first + self.only_second
 
 
+@estimator_class
 class NetworkEstimator(StratifiedEstimator):
+    _: KW_ONLY
+    link_weights: Any = None
+
     _is_directed: ClassVar[bool] = False
     _methods: ClassVar[tuple[Method, ...]] = (try_empty_network,)
 
@@ -114,11 +119,27 @@ class NetworkEstimator(StratifiedEstimator):
         columns = {"source": names[j], "target": names[i], "weight": weights[k, i, j]}
         return labelled_frame(self.graph_, k, columns)
 
-    def _alpha_max(self, summary: Summary) -> float:
-        def problem_at(alpha: float) -> Problem:
-            return copy.copy(self).set_params(alpha=alpha)._problem(summary)
+    def _check_options(self) -> None:
+        super()._check_options()
+        check_link_weights(self.link_weights)
 
-        return alpha_max(problem_at, self._solve_options())
+    def _problem(self, summary: Summary) -> Problem:
+        problem = super()._problem(summary)
+        if self.link_weights is None:
+            return problem
+        nodes, diagonal = self._reader().variables(summary.schema), bool(self.penalize_diagonal)
+        return with_link_weights(problem, self.link_weights, nodes, self._is_directed, diagonal)
+
+    def _alpha_max(self, summary: Summary) -> float:
+        # Where there are no links, the adaptive penalty is the plain one.
+        given = None if isinstance(self.link_weights, str) else self.link_weights
+
+        def problem_at(alpha: float) -> Problem:
+            return copy.copy(self).set_params(alpha=alpha, link_weights=given)._problem(summary)
+
+        if given is None:
+            return alpha_max(problem_at, self._solve_options())
+        return weighted_alpha_max(problem_at(1.0), self._solve_options())
 
     def _weights_above(self, vertices: slice, threshold: float) -> Array:
         weights = self._link_weights(vertices)

@@ -94,3 +94,13 @@ class Loss(ABC):
 def defines(loss: Loss, method: str) -> bool:
     """Whether the loss's class has its own version of an optional method."""
     return getattr(type(loss), method) is not getattr(Loss, method)
+
+
+def typical_curvature(loss: Loss, theta: Array) -> Array:
+    """The geometric mean of the extreme curvatures of each vertex, relative to the metric."""
+    extremes = loss.take(slice(None)).curvature(theta)
+    if extremes is None:
+        return np.ones(len(theta))
+    middle = np.sqrt(np.abs(extremes)).prod(axis=1)
+    known = np.isfinite(middle) & (middle > 0)
+    return np.where(known, middle, np.median(middle[known]) if known.any() else 1.0)

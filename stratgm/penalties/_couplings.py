@@ -106,7 +106,8 @@ class Fused(Coupling):
         return [] if self._has_exact_prox(terms) else super().split_rows(terms)
 
     def _has_exact_prox(self, terms: LinkTerms) -> bool:
-        return terms.by_entry and bool((np.diff(self.graph.edges) == 1).all())
+        is_chain = bool((np.diff(self.graph.edges) == 1).all())
+        return is_chain and terms.by_entry and terms.thresholds.ndim == 1
 
     def ties(self, diagonal: bool = True) -> Array:
         if diagonal and not self.diagonal:

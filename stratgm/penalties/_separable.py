@@ -24,7 +24,8 @@ from stratgm.losses._layout import Layout, compact
 class LinkTerms:
     """``sum(thresholds * norm(link) + ridge * |link|^2 / 2) + linear . theta``, per vertex."""
 
-    thresholds: Array  # (n_links,); infinite where a link is held at zero
+    # (n_links,), or (K, n_links) if they differ by vertex; infinite where a link is held at zero
+    thresholds: Array
     ridge: Array  # (n_links,)
     linear: Array  # (d,)
     # Facts about all links, on which the blocks of columns must agree.
@@ -49,7 +50,7 @@ class LinkTerms:
     def take(self, links: slice | Array, columns: slice | Array) -> LinkTerms:
         return replace(
             self,
-            thresholds=self.thresholds[links],
+            thresholds=self.thresholds[..., links],
             ridge=self.ridge[links],
             linear=self.linear[columns],
         )
@@ -115,12 +116,27 @@ def link_norms(theta: Array, layout: Layout) -> Array:
 
 def links_value(theta: Array, layout: Layout, row_scale: Array, thresholds: Array) -> float:
     """``sum(row_scale[k] * thresholds[l] * norm(link l of row k))``, where inf * 0 is 0."""
+    if thresholds.ndim == 2:
+        norms = row_scale[:, None] * link_norms(theta, layout)
+        return float(np.vdot(norms, np.where(norms > 0, thresholds, 0.0)))
     totals = row_scale @ link_norms(theta, layout)
     return float(totals @ np.where(totals > 0, thresholds, 0.0))
 
 
 def links_prox(v: Array, layout: Layout, row_scale: Array, thresholds: Array) -> Array:
     """The prox of `links_value`."""
+    if thresholds.ndim == 2:  # as one long row
+        limits, one, whole = (row_scale[:, None] * thresholds).ravel(), np.ones(1), v.reshape(1, -1)
+        if layout.norm == 2 and len(layout.sizes) < layout.size:
+            return shrink_euclidean(whole, one, limits, _row_after_row(layout, len(v))).reshape(
+                v.shape
+            )
+        weights = np.tile(layout.entry_weights, len(v))
+        if layout.norm == 1 or len(layout.sizes) == layout.size:
+            limits = np.repeat(limits, np.tile(layout.sizes, len(v))) * weights
+            return shrink_entries(whole, one, limits).reshape(v.shape)
+        starts = _row_after_row(layout, len(v))
+        return shrink_maximum(whole, one, limits, starts, weights).reshape(v.shape)
     if layout.norm == 1 or len(layout.sizes) == layout.size:
         return shrink_entries(v, row_scale, layout._per_column(thresholds) * layout.entry_weights)
     if layout.norm == 2:
@@ -135,7 +151,13 @@ def links_solve(
 
     For Euclidean links whose stiffness varies within them, so that each needs a root.
     """
-    starts = np.append(layout.size * np.arange(len(rhs))[:, None] + layout._starts[:-1], rhs.size)
+    starts = _row_after_row(layout, len(rhs))
     stiffness = np.broadcast_to(stiffness, rhs.shape).reshape(1, -1)
-    limits = np.outer(row_scale, thresholds).ravel()
+    limits = (row_scale[:, None] * thresholds).ravel()
     return solve_group(rhs.reshape(1, -1), stiffness, limits, starts).reshape(rhs.shape)
+
+
+def _row_after_row(layout: Layout, n_rows: int) -> Array:
+    """The starts of the links of several rows that are laid end to end."""
+    starts = layout.size * np.arange(n_rows)[:, None] + layout._starts[:-1]
+    return np.append(starts, n_rows * layout.size)

@@ -72,7 +72,8 @@ class LinkSplit(Split):
     @property
     def scale(self) -> Array:
         """Not kept, since with few vertices it is as large as the parameter."""
-        ties = self.layout.metric * np.where(self.thresholds > 0, 1.0, LOOSE_TIE)
+        is_touched = np.atleast_2d(self.thresholds).any(axis=0)
+        ties = self.layout.metric * np.where(is_touched, 1.0, LOOSE_TIE)
         return self.layout._per_column(ties) * self._scale
 
     def first_rho(self, vertex_rho: Array) -> Array:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from stratgm._typing import Array
 from stratgm.graphs._laplacian import LaplacianSystems
-from stratgm.losses._base import Loss, defines
+from stratgm.losses._base import defines, typical_curvature
 from stratgm.penalties._eigen import EigenCoupling
 from stratgm.selection._structure import Structure, smoothing
 from stratgm.solver._problem import Problem
@@ -67,16 +67,6 @@ class _Span:
         theta = np.zeros((len(self.basis), len(self.columns)))
         theta[:, self.columns] = self.basis @ values.reshape(self.basis.shape[1], -1)
         return theta
-
-
-def typical_curvature(loss: Loss, theta: Array) -> Array:
-    """The geometric mean of the extreme curvatures of each vertex, relative to the metric."""
-    extremes = loss.take(slice(None)).curvature(theta)
-    if extremes is None:
-        return np.ones(len(theta))
-    middle = np.sqrt(np.abs(extremes)).prod(axis=1)
-    known = np.isfinite(middle) & (middle > 0)
-    return np.where(known, middle, np.median(middle[known]) if known.any() else 1.0)
 
 
 def weighted_gradient(problem: Problem, theta: Array) -> Array:

@@ -16,9 +16,10 @@ from stratgm.estimators._base import StratifiedEstimator
 from stratgm.estimators._contract import Internals
 from stratgm.graphs import Graph
 from stratgm.graphs._spectrum import smoothest_eigenvectors
+from stratgm.losses._base import typical_curvature
 from stratgm.losses._layout import Layout
 from stratgm.penalties._emptying import dual_norms
-from stratgm.selection._freedom import typical_curvature, weighted_gradient
+from stratgm.selection._freedom import weighted_gradient
 from stratgm.selection._structure import Structure, restricted
 from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem

@@ -74,6 +74,20 @@ def alpha_to_hold(problem: Problem, options: SolveOptions) -> float:
     return least_alpha(gradient, theta if is_smooth else None, layout, links, coupling)
 
 
+def weighted_alpha_max(problem: Problem, options: SolveOptions) -> float:
+    """For a problem at alpha = 1 whose links have factors. Those with the factor 0 stay.
+
+    It leaves out what a coupling by norms can cancel, and what a larger alpha does to the diagonal.
+    """
+    layout, terms = problem.loss.layout, problem.link_terms
+    goes = (terms.thresholds > 0) & ~layout.diagonal
+    held = replace(terms, thresholds=np.where(goes, np.inf, terms.thresholds))
+    aside = options.aside(TOL, max(options.max_iter, 10_000))
+    theta = minimize(replace(problem, link_terms=held), None, aside).theta
+    slopes = dual_norms(_gradient(problem, theta), layout)
+    return float((slopes / np.where(goes, terms.thresholds, np.inf)).max())
+
+
 def without_links(problem: Problem) -> Problem:
     """The problem with every off-diagonal link held at zero."""
     terms = problem.link_terms
@@ -105,7 +119,7 @@ def try_empty_network(problem: Problem, start: Start, options: SolveOptions) -> 
 
 def _penalizes_diagonal(problem: Problem) -> bool:
     layout = problem.loss.layout
-    return bool(problem.link_terms.thresholds[layout.diagonal & ~layout.zeros].any())
+    return bool(problem.link_terms.thresholds[..., layout.diagonal & ~layout.zeros].any())
 
 
 def _gradient(problem: Problem, theta: Array) -> Array:

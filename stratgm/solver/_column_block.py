@@ -155,6 +155,8 @@ class ColumnBlock:
         for copy in self.copies[1:]:
             copy.split.snap(theta, copy.p)
         self.center.snap(theta)
+        if self.terms.thresholds.ndim == 2:  # a cluster's vote cannot free a link that is held
+            theta[np.repeat(np.isinf(self.terms.thresholds), self.layout.sizes, axis=1)] = 0.0
         results = (copy.p for copy in self.copies[: self.n_vertex_terms])
         return Parcel((theta, squares[:, None], *results), (self.copies[0].split.rho,))
 

@@ -114,6 +114,7 @@ def solve_separately(problem: Problem, start: Start, options: SolveOptions) -> D
     """A method. It has no state that a checkpoint could hold, so it leaves those fits to ADMM."""
     loss, weights, tol = problem.loss, problem.weights, options.tol
     is_plain = type(problem.coupling) is Separate and not problem.row_penalties
+    is_plain = is_plain and problem.link_terms.thresholds.ndim == 1
     if not (isinstance(loss, ARLoss) and is_plain and options.checkpoint is None):
         return None
     settings = problem.link_terms.thresholds / np.sqrt(loss.layout.metric), tol, options.max_iter

@@ -173,6 +173,7 @@ class StratifiedCovariance(SecondMomentEstimator):
         shares = weights / weights.sum()
         # Without terms that single out the variables, any rotation of them is the same problem.
         is_isotropic = not self.alpha and zeros is None and not isinstance(coupling, Fused | Group)
+        is_isotropic = is_isotropic and self.link_weights is None
         axes = principal_axes(shares @ covariances, packing) if is_isotropic else None
         covariances = rotate(covariances, packing, axes)
         variances, guess = pooled_guess(shares @ covariances, packing, *terms)

@@ -218,6 +218,8 @@ class StratifiedSEM(SecondMomentEstimator):
         return float(free + per_vertex * np.count_nonzero(self.counts_))
 
     def _alpha_max(self, summary: Summary) -> float:
+        if self.link_weights is not None:
+            return super()._alpha_max(summary)
         weights = loss_weights(summary.statistics["counts"], self.weighting)
         uncoupled = Separate(summary.schema.graph)
         return self._uncoupled_alpha_max(self._loss(summary, uncoupled, weights), uncoupled)

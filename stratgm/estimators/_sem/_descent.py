@@ -33,7 +33,7 @@ def descend(problem: Problem, start: Start, options: SolveOptions) -> Solution |
     """A method for ``sum(weights * loss) + alpha * sum(|A|)``. Its gap is a duality gap."""
     loss, weights, tol, max_iter = problem.loss, problem.weights, options.tol, options.max_iter
     assert isinstance(loss, PathLoss)
-    alphas = problem.link_terms.thresholds[~loss.layout.zeros]
+    alphas = problem.link_terms.thresholds[..., ~loss.layout.zeros]
     alpha = float(alphas.max(initial=0.0))
     is_plain = type(problem.coupling) is Separate and np.isfinite(alpha) and (alphas == alpha).all()
     is_local = isinstance(as_backend(options.backend), LocalBackend)
