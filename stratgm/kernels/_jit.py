@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import hashlib
+import logging
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -55,17 +57,31 @@ class _Cache(FunctionCache):
     """Numba's cache, made to survive a failing disk and to notice changes in imported files."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with contextlib.suppress(OSError):
-            return super().load_overload(sig, target_context)
-        return None
+        try:
+            found = super().load_overload(sig, target_context)
+        except Exception:  # a file that a power cut left short fails to unpickle in many ways
+            found = None
+            with contextlib.suppress(OSError):
+                self.flush()  # or saving would stumble over the same index
+        if found is None:
+            _say_why_it_waits()
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(Exception):
             super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         # Numba watches only the kernel's own file, and would keep old callees after an upgrade.
         return super()._index_key(sig, codegen), _fingerprint(self._py_func.__module__)
+
+
+@functools.cache
+def _say_why_it_waits() -> None:
+    if "RAY_JOB_ID" not in os.environ:  # a cluster's workers would each repeat it
+        logging.getLogger("stratgm").warning(
+            "stratgm: compiling kernels for this kind of fit; later runs load them from a cache"
+        )
 
 
 @functools.cache

@@ -70,3 +70,20 @@ def test_a_change_in_an_imported_file_renews_the_cache(package):
     assert run(package) == (2, 0)
     (package / "callee.py").write_text(CALLEE.format(5))
     assert run(package) == (6, 0)
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_a_cache_that_was_cut_short_is_renewed(package, pattern, share):
+    run(package)
+    (file,) = package.rglob(pattern)
+    file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+    assert run(package) == (2, 0)
+    assert run(package) == (2, 1)
+
+
+def test_only_a_run_that_compiles_says_so(package, capfd):
+    run(package)
+    assert capfd.readouterr().err.count("compiling") == 1
+    run(package)
+    assert not capfd.readouterr().err
