@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm._versions import is_newer
 from stratgm.distributed._backend import Parcel, Workers
@@ -40,7 +40,7 @@ def checkpoint_path(checkpoint: Any) -> Path | None:
 class Checkpoint:
     def __init__(self, path: Path, problem: Problem) -> None:
         self.path, self.problem, self.settings = path, problem, _settings(problem)
-        self.pace = Pace(CHECKPOINT_SECONDS)
+        self.pace, self.has_failed = Pace(CHECKPOINT_SECONDS), False
         if saved := self._saved():  # before any worker is started
             unknown = sorted(saved.settings.keys() - self.settings.keys())
             if unknown and is_newer(saved.written_by):
@@ -63,6 +63,8 @@ class Checkpoint:
             return None
         workers.distribute("guess", saved.parameter())
         found, stored = workers.ask("first_guess", "witness").matrices[0], saved.array("witness")
+        if stored.shape != found.shape:
+            raise saved.damaged(f"its losses have the shape {stored.shape}")
         slack = SAME_VALUE * self.problem.weights[:, None] + 1e-12
         differs = ~np.isclose(found, stored, SAME_VALUE, slack, equal_nan=True)
         if differs[:, 0].any():
@@ -75,9 +77,22 @@ class Checkpoint:
         return state if self.problem.fits(state) else saved.parameter()
 
     def save(self, workers: Workers) -> None:
+        """A full disk must not cost the fit, so it only warns, and tries again next time."""
         with self.pace.timed():
             witness = workers.ask("loss_copy", "witness").matrices[0]
-            _checkpoint_file.write(self.path, self.settings, witness, workers.pieces("checkpoint"))
+            try:
+                _checkpoint_file.write(
+                    self.path, self.settings, witness, workers.pieces("checkpoint")
+                )
+            except OSError as error:
+                if not self.has_failed:
+                    warn(
+                        f"the checkpoint {self.path} cannot be written "
+                        f"({error.strerror or error}). The fit goes on, and an earlier checkpoint "
+                        "there stays as it was.",
+                        RuntimeWarning,
+                    )
+                self.has_failed = True
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(

@@ -93,6 +93,8 @@ class Saved:
                 step(header)
             self.shape, self.edges = tuple(header["shape"]), list(header["columns"])
             self.settings, self.n_copies = dict(header["settings"]), int(header["n_copies"])
+            if self.edges[0] or self.edges[-1] != self.shape[1] or sorted(self.edges) != self.edges:
+                raise ValueError("its blocks do not cover its columns")
 
     def newer(self, reason: str) -> ValueError:
         return ValueError(
@@ -123,11 +125,18 @@ class Saved:
         try:
             with zipfile.ZipFile(self.path) as archive:
                 yield archive
-        except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"{self.path} is not a stratgm checkpoint, or it is damaged ({error}); "
-                "delete it, or name another file in checkpoint="
-            ) from None
+        except MemoryError:
+            raise
+        except PermissionError as error:
+            raise PermissionError(f"the checkpoint {self.path} cannot be read ({error})") from None
+        except Exception as error:  # the readers of ZIP, JSON and arrays raise many kinds
+            raise self.damaged(str(error)) from None
+
+    def damaged(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self.path} is not a stratgm checkpoint, or it is damaged ({reason}); "
+            "delete it, or name another file in checkpoint="
+        )
 
 
 class _StoredMatrix:
@@ -142,5 +151,7 @@ class _StoredMatrix:
         for block, (left, right) in enumerate(pairwise(self.saved.edges)):
             if (first := max(start, left)) < (last := min(stop, right)):
                 stored = self.saved.array(f"{self.name}/{block}")
+                if stored.shape != (self.shape[0], right - left) or not np.isfinite(stored).all():
+                    raise self.saved.damaged(f"{self.name} has the wrong shape or values")
                 result[:, first - start : last - start] = stored[:, first - left : last - left]
         return result

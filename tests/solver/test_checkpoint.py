@@ -207,3 +207,36 @@ def test_a_bad_path_is_refused_before_the_data_is_read(tmp_path):
     for checkpoint in (True, "", tmp_path, tmp_path / "missing" / "fit"):
         with pytest.raises(ValueError, match="checkpoint"):
             stratgm.StratifiedCovariance(checkpoint=checkpoint).fit(None)
+
+
+def test_a_checkpoint_that_cannot_be_written_costs_only_a_warning(tmp_path, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.warns(RuntimeWarning, match=r"fit\.zip cannot be written \(No space"):
+        assert solve(tmp_path / "fit.zip").objective == solve().objective
+    assert not list(tmp_path.iterdir())
+
+
+def test_any_changed_byte_is_named_or_harmless(tmp_path):
+    path = tmp_path / "fit.zip"
+    expected, whole, messages = solve(path).objective, path.read_bytes(), []
+    for position in np.random.default_rng(0).choice(len(whole), 200, replace=False):
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
+        try:
+            found = solve(path).objective
+        except ValueError as error:
+            messages.append(str(error))
+        else:
+            assert found == pytest.approx(expected, rel=1e-6)
+    assert len(messages) > 100
+    assert all("fit.zip" in message and "damaged" in message for message in messages)
+
+
+@pytest.mark.parametrize("changes", [{"columns": [0, 2]}, {"columns": []}, {"n_copies": 9}])
+def test_a_header_that_contradicts_its_arrays_is_damage(changes, tmp_path):
+    solve(tmp_path / "fit.zip")
+    rewritten(tmp_path / "fit.zip", **changes)
+    with pytest.raises(ValueError, match="damaged"):
+        solve(tmp_path / "fit.zip")
