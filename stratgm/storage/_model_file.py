@@ -10,7 +10,7 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._versions import is_newer
 from stratgm.storage._archive import damaged, newer, read_archive, write_archive
 from stratgm.storage._classes import ESTIMATORS
@@ -80,6 +80,11 @@ def load_with_notes(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
         if from_newer and isinstance(error, UnknownContent):
             raise newer(name, document, str(error)) from None
         raise damaged(name, str(error)) from None
+    for address in dict.fromkeys(decoder.addresses):
+        warn(
+            f"{name} names the Ray cluster {address!r}, which was left out of the model's backend: "
+            f"a file does not decide where you connect. To use it, set RayBackend({address!r})."
+        )
     return model, notes
 
 

@@ -130,6 +130,7 @@ class Decoder:
 
     def __init__(self, arrays: list[Array], graphs: list[Any], from_newer: bool = False) -> None:
         self.arrays, self.from_newer = arrays, from_newer
+        self.addresses: list[str] = []  # of the clusters that the file names
         self.graphs: list[Graph] = []
         for encoded in graphs:  # factors precede their product
             content = self._named(encoded)
@@ -199,7 +200,10 @@ class Decoder:
             raise UnknownContent(f"it names the unknown class {name!r}")
         if unknown := sorted(set(content["options"]) - set(_state.option_names(cls))):
             raise UnknownContent(f"its {name} has the unknown option {unknown[0]!r}")
-        instance = cls(**self._named(content["options"]))
+        options = self._named(content["options"])
+        if name == "RayBackend" and (address := options.pop("address", None)) is not None:
+            self.addresses.append(address)  # a file never decides where its reader connects
+        instance = cls(**options)
         for attribute, value in self._named(state).items():
             if self.from_newer and not _state.is_known(cls, attribute):
                 raise UnknownContent(f"its {name} has the unknown attribute {attribute!r}")

@@ -123,6 +123,13 @@ def test_options_that_are_objects_survive(tmp_path):
     assert loaded.best_estimator_.fit(X, strata=strata).converged_
 
 
+def test_a_file_does_not_decide_where_its_reader_connects(tmp_path):
+    model, backend = zoo.fitted("covariance"), stratgm.distributed.RayBackend
+    model.backend = backend("127.0.0.1:1", n_workers=3)
+    with pytest.warns(UserWarning, match="127.0.0.1:1"):
+        assert again(model, tmp_path).backend == backend(n_workers=3)
+
+
 def test_what_cannot_be_saved_leaves_the_old_file(tmp_path):
     model = zoo.fitted("covariance")
     before = again(model, tmp_path).objective_
