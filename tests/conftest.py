@@ -30,7 +30,7 @@ def _connected(cluster, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def _one_node():
+def one_node():
     with LocalCluster(2, OBJECT_STORE_BYTES) as cluster:
         yield cluster
 
@@ -42,9 +42,9 @@ def _several_nodes():
 
 
 @pytest.fixture
-def ray_session(_one_node, monkeypatch):
+def ray_session(one_node, monkeypatch):
     """An open session on one node with two CPUs, which ``backend="ray"`` then uses."""
-    yield from _connected(_one_node, monkeypatch)
+    yield from _connected(one_node, monkeypatch)
 
 
 @pytest.fixture

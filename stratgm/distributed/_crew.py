@@ -16,6 +16,7 @@ from stratgm.distributed._host import Host
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._resources import (
     capacity,
+    enclosing_room,
     live_nodes,
     remote_options,
     require_capacity,
@@ -42,6 +43,7 @@ class Crew:
         self.hosts: list[Any] = []
         self.places: list[tuple[str, int]] = []  # each host's node and process
         self.group: Any = None
+        self.is_borrowed = False  # whether the group is that of the task which runs the fit
         self.losses = 0
         self._class: Any = ray.remote(max_restarts=0, **remote_options(backend))(Host)
 
@@ -71,21 +73,32 @@ class Crew:
 
     def start(self) -> None:
         """Only the first start insists on the number of workers that the user asked for."""
-        self._reserve(insist=self.backend.n_workers is not None and not self.losses)
+        count = self._reserve(insist=self.backend.n_workers is not None and not self.losses)
         self.nodes = set(live_nodes())
-        self.hosts = [self._new_host(index) for index in range(self.group.bundle_count)]
+        self.hosts = [self._new_host(index) for index in range(count)]
         self.places = self.watch([host.locate.remote() for host in self.hosts])
 
-    def _reserve(self, insist: bool) -> None:
+    def _reserve(self, insist: bool) -> int:
+        """The number of workers that there is now room for."""
         deadline = time.monotonic() + self.backend.timeout
         count = self.wanted if insist else max(1, min(self.wanted, capacity(self.backend)))
-        if is_private():  # before a group of absurd size is built
+        self.is_borrowed = bool(enclosing_room(self.backend))
+        if is_private() or self.is_borrowed:  # before a group of absurd size is built
             require_capacity(self.backend, count)
+        if self.is_borrowed:
+            release_idle()
+            self.group = ray.util.get_current_placement_group()
+            return count
+        is_empty = not insist and not capacity(self.backend)
         while True:
             release_idle()
             # A pending group is also what makes an autoscaler add nodes.
             self.group = ray.util.placement_group([self.backend._bundle()] * count, "SPREAD")
             require_capacity(self.backend, count if insist else 1)
+            if is_empty:  # the count was for no room at all
+                is_empty, count = False, self._arriving_room(deadline)
+                self.release()
+                continue
             while not self.group.wait(POLL_SECONDS):
                 release_idle()
                 if time.monotonic() > deadline:
@@ -95,10 +108,20 @@ class Crew:
                     count = free
                     break
             else:
-                return
+                return count
+
+    def _arriving_room(self, deadline: float) -> int:
+        """Nodes that are started together join within moments of each other."""
+        known = 0
+        while (
+            known < (room := capacity(self.backend)) < self.wanted and time.monotonic() < deadline
+        ):
+            known = room
+            time.sleep(2 * POLL_SECONDS)
+        return max(1, min(self.wanted, room))
 
     def _new_host(self, index: int) -> Any:
-        strategy = PlacementGroupSchedulingStrategy(self.group, index)
+        strategy = PlacementGroupSchedulingStrategy(self.group, -1 if self.is_borrowed else index)
         return self._class.options(scheduling_strategy=strategy).remote(threads(self.backend))
 
     def watch(self, references: list[Any]) -> list[Any]:
@@ -147,5 +170,5 @@ class Crew:
         with suppress(ray.exceptions.RayError):  # the error that ended the fit matters more
             for host in hosts:
                 ray.kill(host)
-            if group is not None:
+            if group is not None and not self.is_borrowed:
                 ray.util.remove_placement_group(group)

@@ -47,6 +47,7 @@ class LocalCluster:
         """What a process needs in its environment, before it imports Ray, to use the cluster."""
         return {
             "RAY_ADDRESS": self.address,
+            "RAY_AUTH_MODE": "token",  # whatever this process has chosen for other clusters
             "RAY_AUTH_TOKEN": self.token,
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on every system: bind to loopback only

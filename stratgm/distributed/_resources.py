@@ -47,19 +47,39 @@ def _fitting(bundle: dict[str, float], resources: dict[str, float]) -> int:
     return min(math.floor(resources.get(name, 0) / need + 1e-6) for name, need in bundle.items())
 
 
+def enclosing_room(backend: RayBackend) -> int:
+    """How many workers fit in what the placement group around this task has to spare.
+
+    A Ray Tune trial reserves such a group for itself and for the work that it starts.
+    """
+    context, group = ray.get_runtime_context(), ray.util.get_current_placement_group()
+    if group is None or not context.should_capture_child_tasks_in_placement_group:
+        return 0
+    bundles, own = [dict(spec) for spec in group.bundle_specs], context.get_assigned_resources()
+    if home := next((b for b in bundles if own and _fitting(own, b)), None):
+        home.update({name: home[name] - amount for name, amount in own.items()})
+    return sum(_fitting(backend._bundle(), bundle) for bundle in bundles)
+
+
 def capacity(backend: RayBackend) -> int:
     """How many workers the cluster could hold if it did nothing else."""
+    if room := enclosing_room(backend):
+        return room
     return sum(_fitting(backend._bundle(), node) for node in live_nodes().values())
 
 
 def vacancies(backend: RayBackend) -> int:
     """How many more workers it could hold now. Ray's figures lag by a moment."""
+    if room := enclosing_room(backend):
+        return room
     return min(capacity(backend), _fitting(backend._bundle(), ray.available_resources()))
 
 
 def require_capacity(backend: RayBackend, n_workers: int) -> None:
     """Wait until the capacity is enough, as it may become when nodes are still joining."""
-    deadline = time.monotonic() + (0 if is_private() else backend.timeout)
+    deadline = time.monotonic() + (
+        0 if is_private() or enclosing_room(backend) else backend.timeout
+    )
     while capacity(backend) < n_workers:
         if time.monotonic() >= deadline:
             raise shortage(backend, n_workers)
@@ -87,9 +107,14 @@ def shortage(backend: RayBackend, n_workers: int) -> RuntimeError:
         return ", ".join(f"{resources.get(name, 0):g} {name}" for name in bundle)
 
     total = {name: sum(node.get(name, 0) for node in nodes) for name in bundle}
-    if room >= n_workers:
+    if enclosing_room(backend):
+        cause = f"the placement group around this task has room for {room}"
+        remedy = "Lower n_workers, or reserve more for the task"
+    elif room >= n_workers:
         cause = f"only {amounts(ray.available_resources())} of its {amounts(total)} are free"
         remedy = "End the other work, ask for less, or raise timeout to wait longer"
+        if ray.util.get_current_placement_group() is not None:
+            remedy += "; inside a task, use backend='local' or reserve spare CPUs in its group"
     else:
         cause = f"its {len(nodes)} node(s) with {amounts(total)} in all have room for {room}"
         remedy = "Lower n_workers or the resources per worker"

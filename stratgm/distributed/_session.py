@@ -132,20 +132,25 @@ def _connected(address: str | None, timeout: float) -> Iterator[None]:
 @contextmanager
 def joined(cluster: LocalCluster) -> Iterator[None]:
     """Be connected to a local cluster, with its token and listening on loopback only."""
-    with _environment({"RAY_AUTH_TOKEN": cluster.token}):
+    with _environment({}):
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+        from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
-        # Ray reads the switch for loopback when it is imported, and the token only once.
-        tokens, was_enabled = AuthenticationTokenLoader.instance(), ray_constants.ENABLE_RAY_CLUSTER
-        tokens.reset_cache()
-        ray_constants.ENABLE_RAY_CLUSTER = False
-        try:
+    def read_again() -> None:
+        """Ray reads the mode of authentication and the token only once."""
+        Config.initialize("")
+        AuthenticationTokenLoader.instance().reset_cache()
+
+    was_enabled = ray_constants.ENABLE_RAY_CLUSTER  # the switch for loopback, read at import
+    try:
+        with _environment({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": cluster.token}):
+            read_again()
+            ray_constants.ENABLE_RAY_CLUSTER = False
             with _initialized(cluster.address):
                 yield
-        finally:
-            ray_constants.ENABLE_RAY_CLUSTER = was_enabled
-            tokens.reset_cache()
+    finally:
+        ray_constants.ENABLE_RAY_CLUSTER = was_enabled
+        read_again()
 
 
 @contextmanager
@@ -160,11 +165,28 @@ def _initialized(address: str) -> Iterator[None]:
             ray.init(address, logging_level=logging.ERROR)
             yield
         finally:
-            time.sleep(SETTLE_SECONDS)
-            ray.shutdown()
-            logger.setLevel(level)
-            if handler is not None and threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGTERM, handler)
+            with _uninterrupted():  # half a disconnection would abort the next fit
+                time.sleep(SETTLE_SECONDS)
+                ray.shutdown()
+                logger.setLevel(level)
+                if handler is not None and threading.current_thread() is threading.main_thread():
+                    signal.signal(signal.SIGTERM, handler)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Put Ctrl-C off until the end. Only the main thread ever receives it."""
+    handler, pressed = signal.getsignal(signal.SIGINT), []
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: pressed.append(True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if pressed:
+            signal.raise_signal(signal.SIGINT)
 
 
 @contextmanager

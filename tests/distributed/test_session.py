@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -229,3 +231,62 @@ def test_an_actor_starts_without_the_heavy_imports_and_can_still_have_them():
     """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
+
+
+@pytest.mark.ray
+def test_the_private_cluster_keeps_its_token_whatever_the_callers_mode(one_node, monkeypatch):
+    import ray
+
+    monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
+    monkeypatch.setenv("HOME", str(one_node.folder))
+    assert one_node.node_environment()["RAY_AUTH_MODE"] == "token"
+    with _session.joined(one_node):
+        assert ray.cluster_resources()["CPU"] == 2
+    assert os.environ["RAY_AUTH_MODE"] == "disabled"
+
+
+@pytest.mark.ray
+def test_ctrl_c_waits_for_the_disconnection(one_node, monkeypatch):
+    import ray
+
+    shutdown = ray.shutdown
+    monkeypatch.setenv("HOME", str(one_node.folder))
+    monkeypatch.setattr(ray, "shutdown", lambda: (signal.raise_signal(signal.SIGINT), shutdown()))
+    with pytest.raises(KeyboardInterrupt), _session.joined(one_node):
+        pass
+    assert not ray.is_initialized()
+
+
+def test_a_fit_in_a_task_uses_its_placement_group(ray_session):
+    import ray
+    from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+    def trial(model, X, strata):
+        squares = dict(model.backend._map(pow, [3], 2))
+        return squares, model.fit(X, strata=strata).objective_
+
+    model, X, _, strata = zoo.problem("covariance", backend=RayBackend(timeout=20))
+    group = ray.util.placement_group([{"CPU": 1}, {"CPU": 1}])
+    strategy = PlacementGroupSchedulingStrategy(group, 0, True)
+    task = ray.remote(max_retries=0, scheduling_strategy=strategy)(trial)
+    found = ray.get(task.remote(model, X, strata))
+    assert found == ({0: 8}, pytest.approx(zoo.fitted("covariance").objective_, rel=1e-6))
+    assert ray.util.placement_group_table(group)["state"] == "CREATED"
+    ray.util.remove_placement_group(group)
+    assert_released(ray_session)
+
+
+@pytest.mark.ray
+def test_a_fit_that_waits_for_an_empty_cluster_uses_the_room_that_arrives(monkeypatch):
+    from stratgm.distributed._crew import Crew
+
+    with LocalCluster(0, 100 * 2**20) as cluster:
+        monkeypatch.setenv("HOME", str(cluster.folder))
+        with _session.joined(cluster):
+            joining = threading.Timer(0.5, cluster.add_nodes, (1, 2, 100 * 2**20))
+            joining.start()
+            crew = Crew(RayBackend(timeout=300), 2)
+            crew.start()
+            joining.join()
+            assert len(crew.hosts) == 2
+            crew.release()
