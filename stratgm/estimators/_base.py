@@ -30,6 +30,7 @@ from stratgm.distributed._backend import Backend
 from stratgm.distributed._choose import as_backend, count_jobs
 from stratgm.distributed._sources import is_source
 from stratgm.distributed._threads import one_blas_pool
+from stratgm.estimators._blocks import by_variable
 from stratgm.estimators._vertex import Vertex
 from stratgm.graphs import Graph
 from stratgm.losses._base import Loss
@@ -189,7 +190,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
         self.objective_, self.converged_ = solution.objective, solution.converged
         self.n_iter_, self.history_ = solution.n_iter, solution.history
         self._solution = solution if self.warm_start else None
-        self._set_parameters(solution, problem, summary)
+        self._set_parameters(*by_variable(solution, problem), summary)
         return solution
 
     def _set_schema(self, schema: Schema) -> None:

@@ -71,6 +71,12 @@ class Internals:
     def bytes_needed(self, n_vertices: int, n_edges: int, n_variables: int) -> float:
         return self.model._footprint().bytes_needed(n_vertices, n_edges, n_variables)
 
+    def nodes(self, schema: Schema) -> list[Any]:
+        """What the links will join: blocks if there are any, and else the variables."""
+        if isinstance(self.model, NetworkEstimator):
+            return self.model._nodes_for(schema)
+        return self.reader.variables(schema)
+
     def ties(self, graph: Graph) -> Array:
         """A number per vertex, shared by those that a positive strength would couple."""
         return self.model._coupling(graph, 1.0).ties()

@@ -13,7 +13,8 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.data._inputs import as_frame
-from stratgm.losses._base import typical_curvature
+from stratgm.losses._base import Loss, typical_curvature
+from stratgm.losses._regrouped import RegroupedLoss
 from stratgm.penalties._separable import link_norms
 from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
@@ -39,7 +40,7 @@ def with_link_weights(
         return replace(problem, methods=(reweight, *problem.methods))
     layout, terms = problem.loss.layout, problem.link_terms
     matrices = _read(link_weights, nodes, len(problem.weights))
-    factors = _by_link(matrices, len(layout.sizes), directed)
+    factors = _by_link(matrices, problem.loss, directed)
     factors = np.where(layout.diagonal & (not diagonal), 1.0, factors)
     if (factors == factors[0]).all():
         factors = factors[0]  # which the faster methods can take
@@ -77,19 +78,21 @@ def _read(link_weights: Any, nodes: list[Any], n_vertices: int) -> Array:
     return matrices.reshape(-1, n, n)
 
 
-def _by_link(matrices: Array, n_links: int, directed: bool) -> Array:
+def _by_link(matrices: Array, loss: Loss, directed: bool) -> Array:
     """In the order of every network's layout. Links that join no two nodes keep the factor 1.
 
     Directed links run row by row, each row ending with any inputs. Undirected ones are the
     diagonal and then the upper triangle, whose links stand for (i, j) and (j, i) alike.
     """
     count, n, _ = matrices.shape
-    factors = np.ones((count, n_links))
-    if directed:
+    factors = np.ones((count, len(loss.layout.sizes)))
+    if directed and isinstance(loss, RegroupedLoss):  # its inputs come last
+        factors[:, : n * n] = matrices.reshape(count, -1)
+    elif directed:
         factors.reshape(count, n, -1)[:, :, :n] = matrices
-        return factors
-    i, j = (np.r_[np.arange(n), upper] for upper in np.triu_indices(n, 1))
-    factors[:, : len(i)] = (matrices[:, i, j] + matrices[:, j, i]) / 2
+    else:
+        i, j = (np.r_[np.arange(n), upper] for upper in np.triu_indices(n, 1))
+        factors[:, : len(i)] = (matrices[:, i, j] + matrices[:, j, i]) / 2
     return factors
 
 

@@ -16,10 +16,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative
 from stratgm._typing import Array
+from stratgm.data._reader import Schema
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import StratifiedEstimator, estimator_class
+from stratgm.estimators._blocks import Blocks, in_blocks
 from stratgm.estimators._link_weights import check_link_weights, with_link_weights
+from stratgm.estimators._masks import zeros_mask
 from stratgm.graphs import Graph
+from stratgm.penalties._separable import LinkNorm
 from stratgm.solver._alpha_max import alpha_max, try_empty_network, weighted_alpha_max
 from stratgm.solver._problem import Method, Problem
 
@@ -67,6 +71,18 @@ class NetworkEstimator(StratifiedEstimator):
 
     _is_directed: ClassVar[bool] = False
     _methods: ClassVar[tuple[Method, ...]] = (try_empty_network,)
+    _stored_if_set = ("blocks_",)
+
+    @property
+    def nodes_(self) -> list[Any]:
+        """What the networks join: the blocks if there are any, and else the variables."""
+        check_is_fitted(self)
+        return self.variables_ if self._blocks is None else self._blocks.names
+
+    @property
+    def _blocks(self) -> Blocks | None:
+        labels = getattr(self, "blocks_", None)
+        return None if labels is None else Blocks.read(labels, self.variables_)
 
     @abstractmethod
     def _link_weights(self, vertices: slice) -> Array:
@@ -85,14 +101,14 @@ class NetworkEstimator(StratifiedEstimator):
         return self._weights_above(slice(None), threshold) != 0
 
     def network(self, label: Any = None, *, threshold: float = 0.0) -> networkx.Graph:
-        """One vertex's network on the variables, with the edge attribute ``weight``."""
+        """One vertex's network on ``nodes_``, with the edge attribute ``weight``."""
         import networkx
 
         index = self._vertex_index(label)
         weights = self._weights_above(slice(index, index + 1), threshold)[0]
         network = networkx.DiGraph() if self._is_directed else networkx.Graph()
-        network.add_nodes_from(self.variables_)
-        names = self.variables_
+        network.add_nodes_from(self.nodes_)
+        names = self.nodes_
         for j, i in np.argwhere(self._once(weights != 0).T):
             network.add_edge(names[j], names[i], weight=float(weights[i, j]))
         return network
@@ -102,9 +118,11 @@ class NetworkEstimator(StratifiedEstimator):
         a, b = self._vertex_index(first), self._vertex_index(second)
         in_a, in_b = (self._weights_above(slice(k, k + 1), threshold)[0] != 0 for k in (a, b))
         same = self._link_coefficients(a) == self._link_coefficients(b)
-        same = same.reshape(-1, *in_a.shape).all(axis=0)
+        same = same.reshape(-1, *same.shape[-2:]).all(axis=0)
+        if blocks := self._blocks:
+            same = blocks.sums(~same) == 0
         same = same if self._is_directed else same & same.T
-        names = self.variables_
+        names = self.nodes_
         masks = in_a & in_b & same, in_a & in_b & ~same, in_a & ~in_b, in_b & ~in_a
         return LinkComparison(
             *([(names[j], names[i]) for j, i in np.argwhere(self._once(m).T)] for m in masks)
@@ -115,7 +133,7 @@ class NetworkEstimator(StratifiedEstimator):
         check_is_fitted(self)
         weights = self._weights_above(slice(None), threshold)
         k, j, i = np.nonzero(self._once(weights != 0).transpose(0, 2, 1))
-        names = np.fromiter(self.variables_, dtype=object, count=len(self.variables_))
+        names = np.fromiter(self.nodes_, dtype=object)
         columns = {"source": names[j], "target": names[i], "weight": weights[k, i, j]}
         return labelled_frame(self.graph_, k, columns)
 
@@ -123,12 +141,37 @@ class NetworkEstimator(StratifiedEstimator):
         super()._check_options()
         check_link_weights(self.link_weights)
 
+    def _blocks_for(self, schema: Schema) -> Blocks | None:
+        """Only some models have the option."""
+        given = getattr(self, "blocks", None)
+        return None if given is None else Blocks.read(given, self._reader().variables(schema))
+
+    def _nodes_for(self, schema: Schema) -> list[Any]:
+        blocks = self._blocks_for(schema)
+        return self._reader().variables(schema) if blocks is None else blocks.names
+
     def _problem(self, summary: Summary) -> Problem:
-        problem = super()._problem(summary)
+        directed, diagonal = self._is_directed, bool(self.penalize_diagonal)
+        if (blocks := self._blocks_for(summary.schema)) is None:
+            problem = super()._problem(summary)
+        else:
+            zeros = zeros_mask(self.get_params()["zeros"], blocks.names, directed)
+            plain = copy.copy(self).set_params(
+                zeros=None if zeros is None else blocks.spread(zeros)
+            )
+            problem = StratifiedEstimator._problem(plain, summary)
+            link_of = blocks.link_of(len(problem.loss.layout.sizes), directed)
+            problem = in_blocks(problem, link_of, LinkNorm(self.alpha, diagonal=diagonal))
         if self.link_weights is None:
             return problem
-        nodes, diagonal = self._reader().variables(summary.schema), bool(self.penalize_diagonal)
-        return with_link_weights(problem, self.link_weights, nodes, self._is_directed, diagonal)
+        nodes = self._nodes_for(summary.schema)
+        return with_link_weights(problem, self.link_weights, nodes, directed, diagonal)
+
+    def _set_schema(self, schema: Schema) -> None:
+        super()._set_schema(schema)
+        self.__dict__.pop("blocks_", None)
+        if blocks := self._blocks_for(schema):
+            self.blocks_ = [blocks.names[code] for code in blocks.codes]
 
     def _alpha_max(self, summary: Summary) -> float:
         # Where there are no links, the adaptive penalty is the plain one.
@@ -143,6 +186,8 @@ class NetworkEstimator(StratifiedEstimator):
 
     def _weights_above(self, vertices: slice, threshold: float) -> Array:
         weights = self._link_weights(vertices)
+        if blocks := self._blocks:
+            weights = np.sqrt(blocks.sums(weights**2))
         keep = np.abs(weights) > non_negative("threshold", threshold)
         return np.where(keep & ~np.eye(weights.shape[-1], dtype=bool), weights, 0.0)
 

@@ -56,7 +56,7 @@ class TrainingData:
 
     def variables(self) -> list[Any]:
         """As the fitted model will name them."""
-        return list(self.internals.reader.variables(self.schema))
+        return list(self.internals.nodes(self.schema))
 
     def ties(self) -> Array:
         """A number per vertex, shared by those that a positive strength would couple."""

@@ -285,7 +285,10 @@ def _count(fit: Fit, structure: Structure, outcome: Outcome) -> None:
     free = degrees_of_freedom(fit.solution.theta, fit.problem, structure)
     outcome.freedom = Internals(model).count_parameters(free)
     # For a network this gives the 4 gamma |E| log n of Foygel and Drton.
-    is_network = isinstance(model, NetworkEstimator)
-    choices = len(model.variables_) ** 2 if is_network else max((~layout.diagonal).sum(), 1)
+    choices = (
+        len(model.nodes_) ** 2
+        if isinstance(model, NetworkEstimator)
+        else max((~layout.diagonal).sum(), 1)
+    )
     links = structure.distinct_links(layout) * free / max(structure.size, 1)
     outcome.link_bits = links * math.log(choices)

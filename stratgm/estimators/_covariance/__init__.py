@@ -59,6 +59,9 @@ class StratifiedCovariance(SecondMomentEstimator):
     ridge : float, default 0
     zeros : Boolean array of shape (n, n), or list of pairs of variables, optional
         Pairs of variables whose precision is held at zero.
+    blocks : list of n labels, or dict by variable, optional
+        Groups of variables, which become the nodes of the network. A link is then all entries
+        between two blocks, and ``zeros`` and ``link_weights`` name blocks.
 
     Attributes
     ----------
@@ -88,6 +91,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     trace: float = 0.0
     ridge: float = 0.0
     zeros: Any = None
+    blocks: Any = None
 
     _stored = ("mean_", "precision_", "covariance_")
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
@@ -165,15 +169,17 @@ class StratifiedCovariance(SecondMomentEstimator):
         if not on_diagonal and not self.ridge:
             remedies = "trace or ridge above 0", "alpha, trace or ridge above 0"
             sparse = off_diagonal > 0
-            check_bounded(
-                covariances, counts, packing, coupling, variables, sparse, zeros, remedies
-            )
+            held = zeros
+            if sparse and (blocks := self._blocks_for(summary.schema)):  # no term acts within them
+                sparse, held = False, ~blocks.spread(np.eye(len(blocks.names), dtype=bool))
+                remedies = remedies[0], remedies[0] + ", or make the blocks smaller"
+            check_bounded(covariances, counts, packing, coupling, variables, sparse, held, remedies)
         share = len(weights) / weights.sum()
         terms = share * on_diagonal, share * off_diagonal, share * self.ridge
         shares = weights / weights.sum()
         # Without terms that single out the variables, any rotation of them is the same problem.
         is_isotropic = not self.alpha and zeros is None and not isinstance(coupling, Fused | Group)
-        is_isotropic = is_isotropic and self.link_weights is None
+        is_isotropic = is_isotropic and self.link_weights is None and self.blocks is None
         axes = principal_axes(shares @ covariances, packing) if is_isotropic else None
         covariances = rotate(covariances, packing, axes)
         variances, guess = pooled_guess(shares @ covariances, packing, *terms)

@@ -51,6 +51,9 @@ class StratifiedGranger(ExogenousEstimator):
     lags : int, default 1
     zeros : Boolean array of shape (n, n), or list of (source, target) pairs, optional
         Links held at zero; entry [i, j] is the link from j to i.
+    blocks : list of n labels, or dict by variable, optional
+        Groups of variables, which become the nodes of the network. A link is then all entries
+        between two blocks, and ``zeros`` and ``link_weights`` name blocks.
     exog : column name or position, or a list of them, optional
         Columns of X that are inputs: they drive the variables and are not predicted. Penalties
         treat their coefficients as diagonal links.
@@ -95,6 +98,7 @@ class StratifiedGranger(ExogenousEstimator):
     coupling: str | None = "fused"
     fuse_diagonal: bool = False
     zeros: Any = None
+    blocks: Any = None
     fit_intercept: bool = False
     noise: str = "auto"
 
@@ -133,8 +137,9 @@ class StratifiedGranger(ExogenousEstimator):
         loss = self._regression(design, self._sums, None)
         A = design.join(self.coef_, self.exog_coef_) / design.units(self.scale_)
         selected = np.logical_or.reduceat(A != 0, np.cumsum(design.sizes) - design.sizes, axis=2)
-        n = len(self.variables_)
-        selected[:, :, :n] &= self.topology(threshold=threshold) | np.eye(n, dtype=bool)
+        kept = self.topology(threshold=threshold) | np.eye(len(self.nodes_), dtype=bool)
+        kept = kept if self._blocks is None else self._blocks.spread(kept)
+        selected[:, :, : len(self.variables_)] &= kept
         weights = loss_weights(self.counts_, self.weighting)
         theta = refit(loss, A, selected, weights, self.graph_, keep_fused, self.variables_)
 
