@@ -82,6 +82,21 @@ def inverse(packing: Packing, X: NDArray) -> NDArray:
     return inverses
 
 
+def invert_in_place(matrix: NDArray) -> float:
+    """Invert a whole real matrix, and return its log det; -inf if it is not positive definite."""
+    if not _in_place("potrf", matrix):
+        return -np.inf
+    log_det = 2 * float(np.log(matrix.diagonal()).sum())
+    if not (np.isfinite(log_det) and _in_place("potri", matrix)):
+        return -np.inf
+    for first in range(0, len(matrix), 64):
+        panel = matrix[first : first + 64]
+        panel[:, :first] = matrix[:first, first : first + 64].T
+        corner = panel[:, first : first + 64]
+        np.copyto(corner, corner.T.copy(), where=np.tri(len(corner), dtype=bool))
+    return log_det
+
+
 def _factors(packing: Packing, X: NDArray) -> Iterator[tuple[int, NDArray]]:
     """Yield the row of each positive definite matrix, and its factor in an upper triangle."""
     for rows in chunks(packing, np.flatnonzero(np.isfinite(X).all(axis=1))):

@@ -14,6 +14,7 @@ from stratgm.kernels._jit import COMPILING
 from stratgm.kernels._lanczos import ritz_ends, unit_matrices
 from stratgm.kernels._lanes import WIDTH
 from stratgm.kernels._packing import Packing
+from stratgm.kernels._sparse_inverse import SparseInverse, is_sparse
 
 # The greatest n at which full tiles win, for (real, complex) matrices.
 _PROX_CROSSOVER = (56, 44)
@@ -131,7 +132,10 @@ class LogDetProx:
 
 def log_det(packing: Packing, X: ArrayLike) -> NDArray:
     """Return log det X, or -inf where X is not positive definite: (B, size) -> (B,)."""
-    pivots, definite = _pivots(packing, _checked(packing, X, "X"))
+    X = _checked(packing, X, "X")
+    if is_sparse(packing, X):
+        return np.array([SparseInverse(packing.to_sparse(row)).log_det for row in X])
+    pivots, definite = _pivots(packing, X)
     pivots[~definite] = 1.0
     return np.where(definite, np.einsum("bi->b", np.log(pivots, out=pivots)), -np.inf)
 
@@ -174,6 +178,11 @@ def rough_extremes(packing: Packing, X: NDArray) -> NDArray:
 def inverse(packing: Packing, X: ArrayLike) -> NDArray:
     """Return the inverses, or NaN where X is not positive definite: (B, size) -> (B, size)."""
     X = _checked(packing, X, "X")
+    if is_sparse(packing, X):
+        inverses = np.empty(X.shape)
+        for row, out in zip(X, inverses, strict=True):
+            SparseInverse(packing.to_sparse(row)).pack(out)
+        return inverses
     route = _cholesky if _is_tiled(packing, len(X), _ELIMINATION_CROSSOVER) else _lapack
     return route.inverse(packing, X)
 

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from stratgm.kernels._jit import jit, read_only
 
@@ -110,6 +111,29 @@ class Packing:
             upper = entries[..., n:].view(np.complex64 if single else np.complex128)
             entries = np.concatenate([entries[..., :n], upper, upper.conj()], axis=-1)
         return entries.take(self._sources, axis=-1)
+
+    def to_sparse(self, packed: NDArray) -> sparse.csr_array:
+        """One real packed matrix, as a sparse one."""
+        n, at = self.n, np.flatnonzero(packed[self.n :] != 0)
+        own, starts = np.arange(n), self._row_starts
+        i = np.searchsorted(starts, at, side="right") - 1
+        j, upper = at - starts[i] + i + 1, packed[n + at] * (1 / _ROOT_TWO)
+        entries = np.r_[packed[:n], upper, upper], (np.r_[own, i, j], np.r_[own, j, i])
+        return sparse.csr_array(entries, shape=(n, n))
+
+    def from_sparse(self, matrix: sparse.csr_array, out: NDArray) -> None:
+        """Pack one real sparse matrix into a vector of zeros."""
+        upper = sparse.triu(matrix, 1, format="coo")
+        out[: self.n] = matrix.diagonal()
+        out[self.n + self._row_starts[upper.row] + upper.col - upper.row - 1] = (
+            _ROOT_TWO * upper.data
+        )
+
+    @property
+    def _row_starts(self) -> NDArray[np.intp]:
+        """Where each row begins among the real entries above the diagonal."""
+        own = np.arange(self.n)
+        return own * (2 * self.n - own - 1) // 2
 
 
 @jit

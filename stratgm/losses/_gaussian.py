@@ -1,5 +1,7 @@
 """The Gaussian loss of a precision matrix: ``tr(S theta) - log det theta``."""
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -26,8 +28,8 @@ class GaussianLoss(Loss):
     variances : ndarray of shape (n,)
         Rough variances D^2 of the variables. The prox works on ``D theta D``, which is better
         conditioned and has the same log det up to a constant.
-    first_guess : ndarray of shape (packing.size,)
-        The packed precision from which every vertex starts.
+    first_guess : ndarray of shape (packing.size,), or a function that returns it
+        The packed precision from which every vertex starts in ADMM.
     zeros : Boolean ndarray of shape (n, n), optional
         Pairs held at zero.
     """
@@ -41,26 +43,41 @@ class GaussianLoss(Loss):
         counts: Array,
         packing: Packing,
         variances: Array,
-        first_guess: Array,
+        first_guess: Array | Callable[[], Array],
         zeros: Array | None = None,
     ) -> None:
-        n, parts = packing.n, 1 + packing.is_complex
-        rows, cols = (np.r_[a[:n], a[n::parts]] for a in (packing.rows, packing.cols))
-        diagonal = rows == cols
+        n, is_even = packing.n, np.ptp(variances) == 0
+        diagonal = np.zeros(n * (n + 1) // 2, bool)
+        diagonal[:n] = True
         layout = Layout(
-            np.where(diagonal, 1, parts),
+            np.where(diagonal, 1, 2) if packing.is_complex else np.broadcast_to(1, packing.size),
             diagonal=diagonal,
             weights=np.where(diagonal, 1.0, np.sqrt(2.0)),  # a pair stands for two entries
-            zeros=False if zeros is None else zeros[rows, cols],
-            metric=variances[rows] * variances[cols],
+            zeros=False if zeros is None else _by_link(zeros),
+            metric=variances[0] ** 2 if is_even else _by_link(np.outer(variances, variances)),
         )
         super().__init__(counts, layout)
-        self.packing, self.covariances, self.first_guess = packing, covariances, first_guess
-        self.balance = compact(np.sqrt(layout._column_metric))
+        self.packing, self.covariances, self._guess = packing, covariances, first_guess
         self.kernel: LogDetProx | None = None
 
+    @property
+    def first_guess(self) -> Array:
+        if callable(self._guess):
+            self._guess = self._guess()
+        return self._guess
+
+    @first_guess.setter
+    def first_guess(self, guess: Array) -> None:
+        self._guess = guess
+
+    @cached_property
+    def balance(self) -> Array:
+        return compact(np.sqrt(self.layout._column_metric))
+
     def take(self, vertices: slice) -> Self:
+        guess = self.first_guess  # once for all blocks
         block = super().take(vertices)
+        block.first_guess = guess
         block.kernel = None
         return block
 
@@ -112,13 +129,18 @@ class GaussianLoss(Loss):
         return np.full(len(self.counts), 10.0 * self.packing.n**3 * 3**self.packing.is_complex)
 
 
+def _by_link(matrix: Array) -> Array:
+    return np.concatenate([matrix.diagonal(), matrix[~np.tri(len(matrix), dtype=bool)]])
+
+
 def pooled_guess(
     covariance: Array, packing: Packing, on_diagonal: float, off_diagonal: float, ridge: float
-) -> tuple[Array, Array]:
+) -> tuple[Array, Callable[[], Array]]:
     """The variances and first guess for `GaussianLoss`, from one packed covariance.
 
     The guess inverts the covariance after it has moved about as far as the penalties on the
-    diagonal, off the diagonal and on the squares move the fitted one.
+    diagonal, off the diagonal and on the squares move the fitted one. That costs n³, which a
+    sparse fit never pays, so it is left until it is needed.
     """
     n, fitted = packing.n, covariance.copy()
     fitted[:n] += on_diagonal
@@ -126,7 +148,11 @@ def pooled_guess(
     largest = np.abs(fitted[n:]).max(initial=0.0) / np.sqrt(2.0)
     fitted[n:] *= kept_share(largest, off_diagonal)
     deviations = balancing_factors(np.sqrt(fitted[:n]))
-    return deviations**2, inverse(packing, fitted[None])[0]
+    return deviations**2, partial(_one_inverse, packing, fitted)
+
+
+def _one_inverse(packing: Packing, matrix: Array) -> Array:
+    return inverse(packing, matrix[None])[0]
 
 
 def principal_axes(covariance: Array, packing: Packing) -> Array | None:

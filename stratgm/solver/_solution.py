@@ -32,6 +32,8 @@ class Solution:
     history : dict of ndarray of shape (n_iter,)
         ``"seconds"``, ``"residual"``, ``"gap"`` and ``"objective"``. The objective is NaN in
         the iterations that did not evaluate it, and the gap is then a forecast.
+    duality_gap : float
+        A proven bound on how far ``objective`` is above the optimum, or NaN if the method has none.
     """
 
     theta: Array = field(repr=False)
@@ -41,10 +43,13 @@ class Solution:
     n_iter: int
     history: dict[str, Array] = field(repr=False)
     _state: Parcel | None = field(default=None, repr=False)
+    duality_gap: float = field(default=np.nan, kw_only=True)
 
     def _moved_to(self, other: "Solution") -> Self:
         """The record of this run, with the result of another."""
-        return replace(self, theta=other.theta, objective=other.objective)
+        # The other run's dual point bounds another problem.
+        gap = float(np.maximum(self.duality_gap + other.objective - self.objective, 0.0))
+        return replace(self, theta=other.theta, objective=other.objective, duality_gap=gap)
 
 
 Start = Solution | Array | None

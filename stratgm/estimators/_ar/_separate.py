@@ -32,16 +32,12 @@ MOST_TASKS = 1000
 @dataclass(frozen=True, eq=False, kw_only=True)
 class DualSolution(Solution):
     dual: Array = field(repr=False)  # (K, d), in the units of theta's gradient
-    duality_gap: float
     factors: Array = field(repr=False)  # and `exact`, as from `ARLoss.factors`
     exact: Array = field(repr=False)
 
     def _moved_to(self, other: Solution) -> Self:
         assert isinstance(other, DualSolution)
-        moved = super()._moved_to(other)
-        # The other run's dual point bounds another problem.
-        gap = max(self.duality_gap + other.objective - self.objective, 0.0)
-        return replace(moved, duality_gap=gap, factors=other.factors, exact=other.exact)
+        return replace(super()._moved_to(other), factors=other.factors, exact=other.exact)
 
 
 class _Fitted(NamedTuple):
