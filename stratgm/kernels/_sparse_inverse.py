@@ -25,7 +25,7 @@ def is_sparse(packing: Packing, X: Array) -> bool:
     """Whether packed matrices are worth taking as sparse ones."""
     if packing.is_complex or packing.n < FEWEST_VARIABLES:
         return False
-    return np.count_nonzero(X != 0) < DENSE_CORE / 2 * X.size and bool(np.isfinite(X).all())
+    return bool(np.count_nonzero(X != 0) < DENSE_CORE / 2 * X.size and np.isfinite(X).all())
 
 
 class SparseInverse:

@@ -122,10 +122,10 @@ class SparseGaussians:
         found = []
         for first, S, thresholds in self.panels():
             stop = first + S.shape[1]
-            fitted = [inverse.rows(first, stop) for inverse in inverses]
+            panels = [inverse.rows(first, stop) for inverse in inverses]
             excess = np.zeros(S[0, :, first:].shape)
             for k, weight in enumerate(self.weights):
-                over = fitted[k][:, first:] - S[k, :, first:]
+                over = panels[k][:, first:] - S[k, :, first:]
                 np.abs(over, out=over)
                 over *= weight
                 over -= thresholds[min(k, len(thresholds) - 1), :, first:]
@@ -139,7 +139,7 @@ class SparseGaussians:
             r, j = r[j >= r], j[j >= r]
             theta = np.column_stack([matrix[r, j] for matrix in own])
             j += first
-            fitted = np.column_stack([rows[r, j] for rows in fitted])
+            fitted = np.column_stack([rows[r, j] for rows in panels])
             found.append((first + r, j, theta, S[:, r, j].T, fitted, thresholds[:, r, j].T))
         i, j, theta, S, fitted, thresholds = map(np.concatenate, zip(*found, strict=True))
         return [i, j, theta, S, fitted, np.broadcast_to(thresholds, theta.shape).copy()]
@@ -231,7 +231,7 @@ class RowAscent:
 
 def _rows_of(panels: list[sparse.csr_array], first: int) -> Rows:
     """The links that any class has in these rows."""
-    r, j = sum(abs(panel) for panel in panels).nonzero()
+    r, j = sum(map(abs, panels[1:]), abs(panels[0])).nonzero()
     r, j = r[j != first + r], j[j != first + r]
     starts = np.searchsorted(r, np.arange(panels[0].shape[0] + 1))
     values = [panel[r, j] if len(r) else np.empty(0) for panel in panels]

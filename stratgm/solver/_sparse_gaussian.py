@@ -30,7 +30,7 @@ SWEEP_BUDGET, TOTAL_BUDGET = 6.0, 40.0
 INEXACTNESS = 1e-4  # of a row, as a share of what a row gained in the last sweep
 # Sweeps that gain more than this share of the one before are over-relaxed from then on.
 SLOW, RELAXATION = 0.1, 1.5
-# The gap is measured when the gain expected of the next sweep, times the ratio last found, is within tol.
+# The gap is measured once the next sweep's expected gain, times the ratio last found, is in tol.
 FIRST_GAP_PER_RISE = 1.0
 WARM_RISE = 0.01  # what the first sweep is expected to gain, relative to one from cold
 ROUNDING = 1e-26  # of a sweep's gain, relatively
