@@ -7,9 +7,6 @@ import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 _POINTER = re.compile(r"\n  .*\n +\^\Z")  # under an error in a graph expression
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
@@ -87,8 +84,14 @@ def described(facts: Mapping[str, Any]) -> dict[str, str]:
     }
 
 
+def _native(value: Any) -> Any:
+    import numpy as np  # --help uses the console too, and must not wait for it
+
+    return value.item() if isinstance(value, np.number | np.bool_) else value
+
+
 def shown(value: Any, digits: int = 6) -> str:
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    value = _native(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
@@ -109,7 +112,7 @@ def _nested(value: Any, digits: int) -> str:
 
 def plain(value: Any) -> Any:
     """A value as JSON holds it. What is missing or not finite becomes null."""
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    value = _native(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int | str):
@@ -118,6 +121,8 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, Iterable):
         return [plain(item) for item in value]
-    if pd.isna(value):
+    from pandas import isna
+
+    if isna(value):
         return None
     return value.isoformat() if hasattr(value, "isoformat") else str(value)

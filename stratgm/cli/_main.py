@@ -2,15 +2,16 @@
 
 import contextlib
 import io
+import logging
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from pkgutil import resolve_name
 
-if TYPE_CHECKING:
-    from stratgm.cli._console import Console
+from stratgm.cli._console import Console, UsageError
+from stratgm.cli._parser import build_parser
 
 FAILED, MISUSED, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
 
@@ -20,11 +21,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label that the terminal lacks
-    try:  # the libraries take a second or two to load, which is time enough for Ctrl-C
-        from stratgm.cli._console import Console
-    except KeyboardInterrupt:
-        print("stratgm: error: interrupted", file=sys.stderr)
-        return INTERRUPTED
     # Read before parsing, since they also decide how a parsing error is shown.
     console = Console(as_json="--json" in argv, quiet="--quiet" in argv)
     try:
@@ -42,18 +38,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     return code
 
 
-def _run(argv: list[str], console: "Console") -> int:
-    from stratgm.cli._console import UsageError
+class _Notes(logging.Handler):
+    """What the library logs, such as why a first fit waits, is progress and not a result."""
 
+    def __init__(self, console: Console) -> None:
+        super().__init__(logging.WARNING)
+        self.console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.console.progress(record.getMessage())
+
+
+@contextlib.contextmanager
+def _messages_to(console: Console) -> Iterator[None]:
+    """Standard output is for the result alone, whatever a dependency prints."""
+    logger, handler = logging.getLogger("stratgm"), _Notes(console)
+    with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
+        logger.addHandler(handler)
+        try:
+            yield
+        finally:
+            logger.removeHandler(handler)
+
+
+def _run(argv: list[str], console: Console) -> int:
     try:
-        from stratgm.cli._parser import build_parser
-
         args = build_parser().parse_args(argv)
-        # Standard output is for the result alone, whatever a dependency prints.
-        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
-            args.run(args, console)
+        command = resolve_name(f"stratgm.cli.{args.run}")
+        with _messages_to(console):
+            command(args, console)
     except SystemExit as done:  # --help and --version
         return int(done.code or 0)
     except BrokenPipeError:

@@ -4,15 +4,16 @@ A row needs a name, an estimator and a summary. Whether the model is a network, 
 a target is read off the estimator's class, and decides its flags for columns, its prediction and
 its report, unless the row has its own.
 
-A row may name its estimator and functions instead of holding them, so that reading the table loads
-no numerical library. A flag is the estimator's keyword with dashes, and has its default.
+``--help`` must not wait for a numerical library. So a row may name its estimator and functions
+instead of holding them, and may state its traits and defaults, which a test compares with the
+class. A flag is the estimator's keyword with dashes, and one that is not given is not passed.
 """
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Collection
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any, Literal
@@ -37,49 +38,87 @@ class Option:
     values: Callable[[str], object] | tuple[str, ...]
     help: str
     metavar: str | None = None
+    default: object = None  # only for --help
 
     @property
     def flag(self) -> str:
         return "--" + self.keyword.replace("_", "-")
 
 
-def _number(keyword: str, text: str, metavar: str = "NUMBER") -> Option:
-    return Option(keyword, types.number, text, metavar)
+def _number(
+    keyword: str, text: str, default: float | None = None, metavar: str = "NUMBER"
+) -> Option:
+    return Option(keyword, types.number, text, metavar, default)
 
 
-def _whole(keyword: str, text: str) -> Option:
-    return Option(keyword, types.whole, text, "N")
+def _whole(keyword: str, text: str, default: int | None = None) -> Option:
+    return Option(keyword, types.whole, text, "N", default)
+
+
+def _switch(keyword: str, text: str, default: bool = False) -> Option:
+    return Option(keyword, bool, text, default=default)
+
+
+def _choice(keyword: str, choices: tuple[str, ...], text: str) -> Option:
+    """The first choice is the default."""
+    return Option(keyword, choices, text, default=choices[0])
+
+
+def _with_defaults(options: tuple[Option, ...], **defaults: object) -> tuple[Option, ...]:
+    return tuple(replace(o, default=defaults.get(o.keyword, o.default)) for o in options)
 
 
 _COUPLING = (
-    Option(
+    _choice(
         "coupling",
         ("laplacian", "fused", "network", "group", "none"),
         "how vertices share: gradual change, equal links, equal models, one topology, or not",
     ),
-    Option("strength", types.strength, "of the coupling: 3, or vix=100,volume=10", "STRENGTH"),
-    Option("weighting", ("proportional", "count", "equal"), "the weight of each vertex's loss"),
-    Option("standardize", bool, "scale the columns, so that penalties do not depend on units"),
+    Option("strength", types.strength, "of the coupling: 3, or vix=100,volume=10", "STRENGTH", 1.0),
+    _choice("weighting", ("proportional", "count", "equal"), "the weight of each vertex's loss"),
+    _switch("standardize", "scale the columns, so that penalties do not depend on units", True),
 )
 _LINKS = (
-    _number("alpha", "the penalty that removes links or coefficients"),
-    Option("penalize_diagonal", bool, "let --alpha act on own links and intercepts too"),
-    Option("fuse_diagonal", bool, "let the fused coupling act on own links and intercepts too"),
+    _number("alpha", "the penalty that removes links or coefficients", 0.0),
+    _switch("penalize_diagonal", "let --alpha act on own links and intercepts too"),
+    _switch("fuse_diagonal", "let the fused coupling act on own links and intercepts too", True),
 )
 _N_JOBS = _whole("n_jobs", "cores to use; by default all")
 SOLVER = (
-    _number("tol", "the relative error of the objective to aim for"),
-    _whole("max_iter", "the most iterations"),
+    _number("tol", "the relative error of the objective to aim for", 1e-6),
+    _whole("max_iter", "the most iterations", 10_000),
     _N_JOBS,
     Option("checkpoint", str, "save the solver's state here, and resume from it", "FILE"),
 )
-_CENTER = Option("center", ("auto", "stratum", "pooled", "none"), "which means are subtracted")
+_CENTER = _choice("center", ("auto", "stratum", "pooled", "none"), "which means are subtracted")
 _NETWORK = (*_COUPLING, *_LINKS, _CENTER, *SOLVER)
 _STRATIFIED = (*_COUPLING, *_LINKS, *SOLVER)
-_RIDGE = _number("ridge", "the penalty on half the squared norm")
-_INTERCEPT = Option("fit_intercept", bool, "give each vertex a free constant")
-_LAGS = _whole("lags", "how many past rows predict a row")
-_RATE = _number("sampling_rate", "rows per second", "HZ")
+_RIDGE = _number("ridge", "the penalty on half the squared norm", 0.0)
+_INTERCEPT = _switch("fit_intercept", "give each vertex a free constant", True)
+_LAGS = _whole("lags", "how many past rows predict a row", 1)
+_RATE = _number("sampling_rate", "rows per second", 1.0, "HZ")
+CRITERIA = ("aic", "aicc", "bic", "ebic", "kic", "kicc")
+
+
+def traits_of(estimator_class: type[Estimator]) -> set[str]:
+    """What the commands need to know of a class, and a row may state."""
+    from sklearn.base import ClassifierMixin
+
+    from stratgm.estimators._contract import Internals
+
+    keywords = inspect.signature(estimator_class).parameters
+    y = inspect.signature(estimator_class.fit).parameters.get("y")
+    is_forecaster = issubclass(estimator_class, stratgm.CovarianceForecaster)
+    holds = {
+        "forecaster": is_forecaster,
+        "series": not is_forecaster and Internals(estimator_class()).is_series,
+        "network": hasattr(estimator_class, "link_table"),
+        "matrices": hasattr(estimator_class, "fit_covariances"),
+        "target": y is not None and y.default is y.empty,
+        "classes": issubclass(estimator_class, ClassifierMixin),
+        **{keyword: keyword in keywords for keyword in ("zeros", "exog")},
+    }
+    return {trait for trait, does in holds.items() if does}
 
 
 @dataclass(frozen=True)
@@ -128,6 +167,8 @@ class Kind:
         The class, or its name in `stratgm`.
     summary
         Completes "Estimate ...".
+    traits
+        What `traits_of` finds. A row that states them states its options' defaults too.
     own, shared
         The options that have flags. The default ``shared`` are those of every stratified estimator.
     examples
@@ -152,6 +193,7 @@ class Kind:
     estimator: type[Estimator] | str
     summary: str
     _: KW_ONLY
+    traits: Collection[str] | None = None
     own: tuple[Option, ...] = ()
     shared: tuple[Option, ...] = _STRATIFIED
     examples: tuple[str, ...] = ()
@@ -170,23 +212,28 @@ class Kind:
     def estimator_class(self) -> type[Estimator]:
         return _resolved(self.estimator, "stratgm")
 
+    def default_of(self, option: Option) -> object:
+        if self.traits is not None:
+            return option.default
+        return inspect.signature(self.estimator_class).parameters[option.keyword].default
+
     @cached_property
-    def defaults(self) -> Mapping[str, object]:
-        """Of all the estimator's keywords."""
-        parameters = inspect.signature(self.estimator_class).parameters
-        return {keyword: parameter.default for keyword, parameter in parameters.items()}
+    def _traits(self) -> Collection[str]:
+        return traits_of(self.estimator_class) if self.traits is None else self.traits
+
+    def takes(self, what: str) -> bool:
+        """Whether it takes "zeros", "exog" or covariance "matrices"."""
+        return what in self._traits
 
     @property
     def is_forecaster(self) -> bool:
         """Whether it follows one history and finds its own regimes, unlike a stratified model."""
-        return issubclass(self.estimator_class, stratgm.CovarianceForecaster)
+        return "forecaster" in self._traits
 
-    @cached_property
+    @property
     def is_series(self) -> bool:
         """Whether it has recordings. The forecaster has a single history instead."""
-        from stratgm.estimators._contract import Internals
-
-        return not self.is_forecaster and Internals(self.estimator_class()).is_series
+        return "series" in self._traits
 
     @property
     def is_timed(self) -> bool:
@@ -195,24 +242,21 @@ class Kind:
 
     @property
     def is_network(self) -> bool:
-        return hasattr(self.estimator_class, "link_table")
+        return "network" in self._traits
 
     @property
     def has_coefficients(self) -> bool:
         return hasattr(self.estimator_class, "coef_table")
 
-    @cached_property
+    @property
     def has_target(self) -> bool:
         """Whether ``fit`` cannot do without y."""
-        y = inspect.signature(self.estimator_class.fit).parameters.get("y")
-        return y is not None and y.default is y.empty
+        return "target" in self._traits
 
     @property
     def has_classes(self) -> bool:
         """Whether the target holds labels."""
-        from sklearn.base import ClassifierMixin
-
-        return issubclass(self.estimator_class, ClassifierMixin)
+        return "classes" in self._traits
 
     @property
     def can_forecast(self) -> bool:
@@ -251,7 +295,8 @@ _KINDS = (
         "covariance",
         "StratifiedCovariance",
         "covariances, or a network of conditional dependence, from independent rows",
-        own=(_number("trace", "the penalty on the trace of the precision matrix"), _RIDGE),
+        traits=("network", "zeros", "matrices"),
+        own=(_number("trace", "the penalty on the trace of the precision matrix", 0.0), _RIDGE),
         shared=_NETWORK,
         examples=(
             "genes.csv --by tissue --alpha 0.1 --coupling fused --strength 0.05 --table links.csv",
@@ -266,13 +311,14 @@ _KINDS = (
         "granger",
         "StratifiedGranger",
         "who predicts whom, among time series",
+        traits=("network", "series", "zeros", "exog"),
         own=(
             _LAGS,
-            _whole("exog_lags", "past values of the inputs to use besides the present one"),
-            _INTERCEPT,
-            Option("noise", ("auto", "stratum", "pooled", "diagonal"), "the noise covariance"),
+            _whole("exog_lags", "past values of the inputs to use besides the present one", 0),
+            replace(_INTERCEPT, default=False),
+            _choice("noise", ("auto", "stratum", "pooled", "diagonal"), "the noise covariance"),
         ),
-        shared=_NETWORK,
+        shared=_with_defaults(_NETWORK, coupling="fused", fuse_diagonal=False),
         examples=(
             "eeg.csv --by diagnosis --series subject --lags 2 --tune -o eeg.stratgm",
             "macro.csv --time quarter --exog oil --alpha 0.1 --table links.csv",
@@ -286,11 +332,20 @@ _KINDS = (
         "spectral",
         "StratifiedSpectral",
         "conditional dependence between time series, with no model of their dynamics",
+        traits=("network", "series", "zeros"),
         own=(
-            Option("method", ("blackman-tukey", "multitaper"), "the estimate of the spectrum"),
-            Option("window", str, "the lag window, such as parzen, bartlett or bohman", "NAME"),
+            _choice("method", ("blackman-tukey", "multitaper"), "the estimate of the spectrum"),
+            Option(
+                "window",
+                str,
+                "the lag window, such as parzen, bartlett or bohman",
+                "NAME",
+                "parzen",
+            ),
             _whole("max_lag", "the window's length; by default from the data"),
-            _number("bandwidth", "the width that the multitaper method averages over", "HZ"),
+            _number(
+                "bandwidth", "the width that the multitaper method averages over", metavar="HZ"
+            ),
             _whole("n_freqs", "frequencies round the circle; by default twice --max-lag"),
             _number("bound", "an upper bound on the eigenvalues of the inverse spectrum"),
             _RATE,
@@ -308,10 +363,11 @@ _KINDS = (
         "ar",
         "StratifiedAR",
         "conditional dependence between time series, from an autoregression that also forecasts",
+        traits=("network", "series", "zeros"),
         own=(
             _LAGS,
-            Option("method", ("ml", "maxent"), "maximum likelihood or maximum entropy"),
-            Option("norm", types.norm, "the norm of a link", "{inf,2,1}"),
+            _choice("method", ("ml", "maxent"), "maximum likelihood or maximum entropy"),
+            Option("norm", types.norm, "the norm of a link", "{inf,2,1}", "inf"),
             _RATE,
         ),
         shared=_NETWORK,
@@ -328,11 +384,12 @@ _KINDS = (
         "sem",
         "StratifiedSEM",
         "directed paths between observed variables",
+        traits=("network", "zeros", "matrices"),
         own=(
             Option("paths", str, "the allowed paths, as 'y ~ a + b; b ~ a' or in a file", "PATHS"),
             _number("noise_bound", "by default the least eigenvalue of each vertex's covariance"),
-            _number("epsilon", "added to the diagonal of a singular covariance"),
-            Option("refit", bool, "replace the kept paths by maximum-likelihood estimates"),
+            _number("epsilon", "added to the diagonal of a singular covariance", 0.0),
+            _switch("refit", "replace the kept paths by maximum-likelihood estimates"),
         ),
         shared=(*_COUPLING, _LINKS[0], _CENTER, *SOLVER),  # a path matrix has no diagonal
         examples=(
@@ -347,12 +404,13 @@ _KINDS = (
         "regressor",
         "StratifiedRegressor",
         "a linear, Poisson, Huber or quantile regression",
+        traits=("target",),
         own=(
-            Option("loss", _LOSSES, "only 'squared' takes several targets"),
+            _choice("loss", _LOSSES, "only 'squared' takes several targets"),
             _RIDGE,
             _INTERCEPT,
-            _number("delta", "the residual at which the Huber loss turns linear"),
-            _number("quantile", "for the quantile loss"),
+            _number("delta", "the residual at which the Huber loss turns linear", 1.0),
+            _number("quantile", "for the quantile loss", 0.5),
         ),
         shared=_STRATIFIED,
         examples=(
@@ -368,6 +426,7 @@ _KINDS = (
         "classifier",
         "StratifiedClassifier",
         "a logistic regression with two or more classes",
+        traits=("target", "classes"),
         own=(_RIDGE, _INTERCEPT),
         shared=_STRATIFIED,
         examples=(
@@ -382,7 +441,8 @@ _KINDS = (
         "distribution",
         "StratifiedDistribution",
         "the mean, rate or category shares of an outcome that has no features",
-        own=(Option("family", _FAMILIES, "a categorical outcome is one column of labels"), _RIDGE),
+        traits=(),
+        own=(_choice("family", _FAMILIES, "a categorical outcome is one column of labels"), _RIDGE),
         shared=(*_COUPLING, *SOLVER),
         examples=(
             "calls.csv --columns calls --family poisson --graph 'hour_of_week(time)' --table t.csv",
@@ -396,15 +456,16 @@ _KINDS = (
         "forecaster",
         "CovarianceForecaster",
         "the covariance of the next row of a series of returns",
+        traits=("forecaster",),
         own=(
-            Option("bins", types.bins, "of each feature: 8, or size=8,direction=4", "BINS"),
-            Option("keep_builtin", bool, "use size and direction beside --features"),
-            _number("volatility_halflife", "of the moving volatilities", "ROWS"),
-            _number("correlation_halflife", "of the moving correlations", "ROWS"),
-            _number("size_halflife", "of the built-in feature 'size'", "ROWS"),
-            _number("direction_halflife", "of the built-in feature 'direction'", "ROWS"),
-            _whole("warmup", "the first rows, which only set the starting volatilities"),
-            _whole("n_splits", "the forward splits on which the weights are chosen"),
+            Option("bins", types.bins, "of each feature: 8, or size=8,direction=4", "BINS", 8),
+            _switch("keep_builtin", "use size and direction beside --features"),
+            _number("volatility_halflife", "of the moving volatilities", 63.0, "ROWS"),
+            _number("correlation_halflife", "of the moving correlations", 250.0, "ROWS"),
+            _number("size_halflife", "of the built-in feature 'size'", 2.0, "ROWS"),
+            _number("direction_halflife", "of the built-in feature 'direction'", 5.0, "ROWS"),
+            _whole("warmup", "the first rows, which only set the starting volatilities", 63),
+            _whole("n_splits", "the forward splits on which the weights are chosen", 3),
         ),
         shared=(_N_JOBS,),
         examples=(

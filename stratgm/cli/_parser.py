@@ -1,19 +1,18 @@
-"""The commands and their flags. A flag that is released stays, with its meaning."""
+"""The commands and their flags. A flag that is released stays, with its meaning.
+
+Nothing here loads a numerical library, so help and wrong flags are answered at once. ``run`` names
+the function that does the work.
+"""
 
 import argparse
 import difflib
 import textwrap
-from importlib.metadata import version
 from typing import Any, NoReturn
 
+from stratgm import __version__
 from stratgm.cli import _flag_types as types
 from stratgm.cli._console import UsageError
-from stratgm.cli._fit import fit
-from stratgm.cli._models import KINDS, SOLVER, Kind, Option
-from stratgm.cli._predict import predict
-from stratgm.cli._report._command import report
-from stratgm.cli._score import score
-from stratgm.selection._criteria import CRITERIA
+from stratgm.cli._models import CRITERIA, KINDS, SOLVER, Kind, Option
 
 _TABLES = ".csv, .tsv, .parquet or .xlsx"
 _GRAPHS = """\
@@ -58,7 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
             "report eeg.stratgm -o eeg.html",
         ),
     )
-    parser.add_argument("--version", action="version", version=f"stratgm {version('stratgm')}")
+    parser.add_argument("--version", action="version", version=f"stratgm {__version__}")
     _add_messages(parser)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     fitting = commands.add_parser(
@@ -111,7 +110,7 @@ def _add_fit(models: Any, kind: Kind) -> None:
         description=textwrap.fill(f"Estimate {kind.summary}.", 79),
         epilog=f"{_GRAPHS}\n\n{_examples(prog, *kind.examples)}" if kind.examples else _GRAPHS,
     )
-    parser.set_defaults(run=fit, kind=kind)
+    parser.set_defaults(run="_fit:fit", kind=kind)
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV, Parquet or xlsx table")
     parser.add_argument("-o", "--output", metavar="FILE", help="save the model, as NAME.stratgm")
     parser.add_argument("--table", metavar="FILE", help=f"write {kind.table} ({_TABLES})")
@@ -120,7 +119,7 @@ def _add_fit(models: Any, kind: Kind) -> None:
     _add_roles(parser, kind)
 
     own = parser.add_argument_group("the model")
-    if "zeros" in kind.defaults:
+    if kind.takes("zeros"):
         text = "hold the link from one variable to another at zero; may be repeated"
         own.add_argument("--zero", action="append", metavar="SOURCE,TARGET", help=text)
     for option in kind.options:
@@ -154,7 +153,7 @@ def _add_roles(parser: Any, kind: Kind) -> None:
     group.add_argument("--graph", help=text)
     _columns(group, "--columns", "the variables; by default all columns with no other role")
     _columns(group, "--exclude", "columns that are not variables")
-    if "exog" in kind.defaults:
+    if kind.takes("exog"):
         _columns(group, "--exog", "inputs that drive the variables and are not predicted")
     if kind.is_forecaster:
         _columns(group, "--features", "numbers whose bins set the regime of the next row")
@@ -187,7 +186,7 @@ def _add_threshold(parser: Any) -> None:
 
 
 def _add_option(group: Any, option: Option, kind: Kind) -> None:
-    default = kind.defaults[option.keyword]
+    default = kind.default_of(option)
     if isinstance(default, bool):
         default = "on" if default else "off"
     default = f"{default:g}" if isinstance(default, float) else default
@@ -246,7 +245,7 @@ def _add_score(commands: Any) -> None:
         "classifier the accuracy. Higher is better.",
         epilog=_examples("stratgm score", "risk.stratgm 2024.csv", "risk.stratgm 2024.csv --json"),
     )
-    parser.set_defaults(run=score)
+    parser.set_defaults(run="_score:score")
     _add_weight(_add_saved_model(parser, "the outcome of a regressor or classifier"))
     _add_reading(parser)
     _add_messages(parser)
@@ -267,7 +266,7 @@ def _add_predict(commands: Any) -> None:
             "risk.stratgm returns.csv --target XLE",
         ),
     )
-    parser.set_defaults(run=predict)
+    parser.set_defaults(run="_predict:predict")
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help=f"{_TABLES}; by default CSV on standard output")
     _columns(parser, "--keep", "columns of FILE to copy to the output, such as an identifier")
@@ -294,7 +293,7 @@ def _add_report(commands: Any) -> None:
             "eeg.stratgm --table links.xlsx",
         ),
     )
-    parser.set_defaults(run=report)
+    parser.set_defaults(run="_report._command:report")
     add = parser.add_argument
     add("model", metavar="MODEL", help="a file from 'stratgm fit' or stratgm.save")
     add("-o", "--output", metavar="FILE", help="the page, as NAME.html")

@@ -10,10 +10,11 @@ import pytest
 from commands import predictions, refusal, result, run
 
 import stratgm
-from stratgm.cli._models import KINDS, Kind, Option, Predictor
+from stratgm.cli._models import CRITERIA, KINDS, Kind, Option, Predictor, traits_of
 from stratgm.cli._predictions import Prediction
 from stratgm.estimators._distribution import FAMILIES
 from stratgm.losses._regression import REGRESSION_LOSSES
+from stratgm.selection import _criteria
 
 
 class Plain(stratgm.StratifiedDistribution):
@@ -97,10 +98,26 @@ def test_a_row_brings_its_options_prediction_and_sections(register, data):
 def test_the_choices_are_those_of_the_library():
     choices = {option.keyword: option.values for kind in KINDS.values() for option in kind.own}
     assert (choices["family"], choices["loss"]) == (FAMILIES, REGRESSION_LOSSES)
+    assert tuple(_criteria.CRITERIA) == CRITERIA
 
 
-def test_the_table_loads_no_numerical_library():
-    code = "import sys, stratgm.cli._models; print(*sys.modules)"
-    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert "stratgm.cli._models" in loaded
-    assert not loaded & {"numpy", "pandas", "sklearn"}
+@pytest.mark.parametrize("kind", KINDS.values(), ids=KINDS)
+def test_what_a_row_states_is_true_of_its_class(kind):
+    assert set(kind.traits) == traits_of(kind.estimator_class)
+    defaults = kind.estimator_class().get_params()
+    stated = {option.keyword: option.default for option in kind.options}
+    assert stated == {keyword: defaults[keyword] for keyword in stated}
+
+
+def test_help_loads_no_numerical_library():
+    commands = ["", "fit", "score", "predict", "report", *(f"fit {name}" for name in KINDS)]
+    code = (
+        "import sys; from stratgm.cli._main import main\n"
+        f"codes = [main([*command.split(), '--help']) for command in {commands}]\n"
+        "print('\\n', max(codes), *sys.modules)"
+    )
+    *pages, last = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    worst, *loaded = last.split()
+    assert worst == "0"
+    assert sum(line.startswith("usage: ") for line in pages) == len(commands)
+    assert not set(loaded) & {"numpy", "pandas", "sklearn", "scipy", "pyarrow", "numba"}
