@@ -4,6 +4,7 @@ from .estimators._classifier import StratifiedClassifier
 from .estimators._covariance import StratifiedCovariance
 from .estimators._distribution import StratifiedDistribution
 from .estimators._granger import StratifiedGranger
+from .estimators._ising import StratifiedIsing
 from .estimators._regressor import StratifiedRegressor
 from .estimators._sem import IdentificationWarning, StratifiedSEM
 from .estimators._spectral import StratifiedSpectral
@@ -25,6 +26,7 @@ __all__ = [
     "StratifiedCovariance",
     "StratifiedDistribution",
     "StratifiedGranger",
+    "StratifiedIsing",
     "StratifiedRegressor",
     "StratifiedSEM",
     "StratifiedSpectral",

@@ -13,6 +13,7 @@ from stratgm.estimators._classifier import StratifiedClassifier
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.estimators._distribution import StratifiedDistribution
 from stratgm.estimators._granger import StratifiedGranger
+from stratgm.estimators._ising import StratifiedIsing
 from stratgm.estimators._regressor import StratifiedRegressor
 from stratgm.estimators._sem import StratifiedSEM
 from stratgm.estimators._spectral import StratifiedSpectral
@@ -29,6 +30,7 @@ ESTIMATORS: dict[str, type] = {
     "StratifiedCovariance": StratifiedCovariance,
     "StratifiedDistribution": StratifiedDistribution,
     "StratifiedGranger": StratifiedGranger,
+    "StratifiedIsing": StratifiedIsing,
     "StratifiedRegressor": StratifiedRegressor,
     "StratifiedSEM": StratifiedSEM,
     "StratifiedSpectral": StratifiedSpectral,

@@ -9,8 +9,8 @@ import pytest
 import reference
 from scipy import optimize, special
 
-from stratgm import Tuned, graphs
-from stratgm.estimators._ising import StratifiedIsing, _sampling
+from stratgm import StratifiedIsing, Tuned, graphs
+from stratgm.estimators._ising import _sampling
 from stratgm.losses import _ising, check_loss
 
 GRAPH = graphs.path(3)

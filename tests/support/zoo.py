@@ -17,6 +17,7 @@ MODELS = {
     "granger": (stratgm.StratifiedGranger, {"alpha": 0.05, "lags": 2}, None),
     "spectral": (stratgm.StratifiedSpectral, {"alpha": 0.05}, None),
     "sem": (stratgm.StratifiedSEM, {"alpha": 0.05, "zeros": ~np.tri(4, dtype=bool)}, None),
+    "ising": (stratgm.StratifiedIsing, {"alpha": 0.02}, None),
     "squared": (stratgm.StratifiedRegressor, {"alpha": 0.05}, "real"),
     "poisson": (stratgm.StratifiedRegressor, {"loss": "poisson", "alpha": 0.02}, "count"),
     "huber": (stratgm.StratifiedRegressor, {"loss": "huber", "ridge": 0.05}, "real"),
@@ -49,6 +50,8 @@ def problem(name, seed=0, **options):
     """An unfitted estimator, X, y or None, and the strata."""
     estimator, defaults, target = MODELS[name]
     X, strata, targets = data(seed)
+    if estimator is stratgm.StratifiedIsing:
+        X = 1.0 * (X > 1.2)
     options = {"graph": graphs.path(LABELS), "strength": 0.2} | defaults | options
     return estimator(**options), X, targets.get(target), strata
 
