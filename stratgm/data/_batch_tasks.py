@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.data._census import Census
 from stratgm.data._inputs import Table
+from stratgm.data._missing import lacks_value
 from stratgm.data._reader import Reader, Schema
-from stratgm.data._rows import Rows, check_lengths
+from stratgm.data._rows import Rows
 from stratgm.data._scaling import Moments, Scaling
 from stratgm.distributed._sources import batches
 from stratgm.graphs._labels import factorize, lookup_key, split_columns, unique_labels
@@ -43,9 +45,7 @@ class ScanPlan:
             yield "X, with its rows renumbered by recording", _concatenated(tables)
 
     def table(self, batch: Any) -> Table:
-        table = self.reader.table(batch, self.per_row)
-        check_lengths(table)
-        return table
+        return self.reader.table(batch, self.per_row)
 
     def rows(self, parts: tuple[Any, ...]) -> Iterator[Rows]:
         for place, batch in self.batches(parts):
@@ -76,11 +76,15 @@ def split_by_recording(plan: ScanPlan, *parts: Any) -> list[Any]:
     for place, table in batches(parts, plan.columns):
         group = np.zeros(len(table), np.int64)
         if plan.recording_columns:
+            name = " and ".join(map(repr, plan.recording_columns))
+            keys, known = table.select(plan.recording_columns), np.ones(len(table), bool)
+            if plan.reader.missing == "drop":  # the first group counts the rows with no label
+                keys = keys.filter(known := ~lacks_value(keys))
             with _reading(place):
-                name = " and ".join(map(repr, plan.recording_columns))
-                columns = split_columns(table.select(plan.recording_columns), name)
-                codes, labels = factorize(columns, f"column {name}")
-            group = np.array([_stable_hash(label) % plan.n_groups for label in labels])[codes]
+                codes, labels = factorize(split_columns(keys, name), f"column {name}")
+            group[known] = np.array([_stable_hash(label) % plan.n_groups for label in labels])[
+                codes
+            ]
         order = np.argsort(group, kind="stable")
         ends = np.cumsum(np.bincount(group, minlength=plan.n_groups))
         for own, index in zip(pieces, np.split(order, ends[:-1]), strict=True):
@@ -141,27 +145,32 @@ def _merged(partials: Any, span: slice) -> Moments | None:
 
 
 def partial_moments(plan: ScanPlan, *parts: Any) -> list[Any]:
-    """A partial result for each range, and then the reader's profile of each batch."""
-    profiles = []
+    """A partial result for each range, and then the reader's profiles and censuses."""
+    profiles, censuses = [], []
 
     def partials() -> Iterator[PartialMoments]:
-        for vertices, rows in map(_compact, plan.rows(parts)):
+        for batch in plan.rows(parts):
+            censuses.append(plan.reader.census(batch))
+            if not len(batch):
+                continue
+            vertices, rows = _compact(batch)
             if rows.weight is None or rows.weight.any():
                 profiles.append(plan.reader.profile(rows))
             yield vertices, Moments.of(rows, len(vertices))
 
     total = _merged(partials(), slice(0, plan.schema.graph.n_vertices))
     if total is None:
-        return [*(None for _ in plan.ranges), profiles]
+        return [*(None for _ in plan.ranges), (profiles, censuses)]
     seen, results = np.flatnonzero(total.counts), []
     for span in plan.ranges:
         own, squares = _within(seen, span), total.squares * (span.start == 0)
         results.append((own, Moments(total.counts[own], total.means[own], squares)))
-    return [*results, profiles]
+    return [*results, (profiles, censuses)]
 
 
-def all_profiles(shared: None, *lists: list[Any]) -> list[Any]:
-    return [profile for own in lists for profile in own]
+def all_profiles(shared: None, *pairs: tuple[list[Any], list[Census]]) -> tuple[list[Any], Census]:
+    profiles = [profile for own, _ in pairs for profile in own]
+    return profiles, sum((census for _, own in pairs for census in own), Census())
 
 
 def reduce_moments(shared: None, span: slice, *partials: PartialMoments | None) -> Moments | None:
@@ -203,7 +212,7 @@ def _take(value: Any, vertices: Array, span: slice) -> Any:
 
 
 def partial_statistics(plan: ScanPlan, *parts: Any) -> list[PartialSums]:
-    compact = (_compact(plan.scaling.apply(rows)) for rows in plan.rows(parts))
+    compact = (_compact(plan.scaling.apply(rows)) for rows in plan.rows(parts) if len(rows))
     partials = ((own, plan.reader.statistics(rows, len(own))) for own, rows in compact)
     seen, total = _summed(partials, slice(0, plan.schema.graph.n_vertices))
     vertices = np.flatnonzero(seen)
@@ -227,5 +236,6 @@ def apply(plan: ScanPlan, *parts: Any) -> list[Any]:
     for place, batch in plan.batches(parts):
         with _reading(place):
             rows = plan.reader.read(batch, plan.per_row, plan.schema, "the model")
-            results.append(plan.function(rows))
+            if len(rows):
+                results.append(plan.function(rows))
     return results

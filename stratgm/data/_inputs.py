@@ -26,6 +26,8 @@ class Table:
     all_names: list[Any] | None  # of the input's columns, with those of ``by`` and the like
     width: int  # the input's number of columns
     per_row: dict[str, Any] = field(default_factory=dict)
+    position: Array | None = None  # of each row in the input, if some were dropped
+    n_dropped: int = 0
 
 
 def as_frame(X: Any) -> Any:

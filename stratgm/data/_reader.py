@@ -15,10 +15,17 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.data._census import Census
 from stratgm.data._footprint import Footprint
 from stratgm.data._inputs import Table, as_frame, read_table
-from stratgm.data._recordings import check_recordings, into_recordings
-from stratgm.data._rows import Rows, assign_rows, check_finite, check_lengths
+from stratgm.data._missing import complete_rows, placed_rows
+from stratgm.data._recordings import (
+    check_recordings,
+    into_recordings,
+    recording_starts,
+    without_holes,
+)
+from stratgm.data._rows import OR_DROP, Rows, assign_rows, check_finite, check_lengths
 from stratgm.data._scaling import Moments, Scaling, choose_scaling
 from stratgm.data._targets import class_codes, counted, required
 from stratgm.graphs import Graph, complete
@@ -52,9 +59,12 @@ class Reader(ABC):
 
     by: Any
     standardize: bool
+    missing: str
 
     is_series: ClassVar[bool] = False
     allows_complex: ClassVar[bool] = False
+    # Whether the model takes missing="model", under which `rows` lets NaN through.
+    models_missing: ClassVar[bool] = False
     # Statistics that only the loss is built from, which a fit frees before it solves.
     only_for_the_loss: ClassVar[tuple[str, ...]] = ()
 
@@ -93,13 +103,28 @@ class Reader(ABC):
 
     def table(self, X: Any, per_row: dict[str, Any], wanted: list[Any] | None = None) -> Table:
         """X as numbers. ``wanted`` names the variables, once they are known."""
-        return read_table(X, self.by, per_row, wanted, self.allows_complex)
+        table = read_table(X, self.by, per_row, wanted, self.allows_complex)
+        check_lengths(table)
+        if self.missing != "drop":
+            return table
+        return placed_rows(table) if self.is_series else complete_rows(table)
 
     def rows(self, table: Table, schema: Schema) -> Rows:
         """The table's rows at their vertices, with their values checked."""
         rows = assign_rows(table, schema.graph)
-        check_finite(rows, table.names)
+        self.check_values(rows, table.names)
         return rows
+
+    def check_values(self, rows: Rows, names: list[Any] | None) -> None:
+        options = OR_DROP + (
+            ", or missing='model' to fit what was observed"
+            if self.models_missing
+            else " (missing='model' is for the covariance and SEM)"
+        )
+        check_finite(rows, names, allow_nan=self.missing != "error", options=options)
+
+    def census(self, rows: Rows) -> Census:
+        return Census(len(rows), rows.n_dropped)
 
     def profile(self, rows: Rows) -> Any:
         """What `scaling` needs from one batch of unscaled rows, besides their moments."""
@@ -117,12 +142,13 @@ class Reader(ABC):
             raise ValueError("the labels are given twice: use either by= or strata=")
         named = {key: value for key, value in per_row.items() if isinstance(value, str)}
         table = self.table(X, per_row)
-        check_lengths(table)
+        check_some_left(len(table.X), table.n_dropped)
         labels = list(X) if isinstance(X, Mapping) else table.per_row.get("strata")
         n_rows, n_variables = table.X.shape
         graph = footprint.choose_graph(labels, n_variables, n_rows)
         schema = Schema(graph, n_variables, table.names, table.all_names, table.width, named)
         rows = self.rows(table, schema)
+        check_some_left(len(rows), rows.n_dropped)
         if rows.weight is not None and not rows.weight.any():
             raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
         if self.has_classes:
@@ -141,8 +167,15 @@ class Reader(ABC):
                 f"X has {table.width} features, but {model} "
                 f"is expecting {expected} features as input"
             )
-        check_lengths(table)
         return self.rows(table, schema)
+
+
+def check_some_left(n_rows: int, n_dropped: int) -> None:
+    if n_dropped and not n_rows:
+        raise ValueError(
+            f"each of the {n_dropped:,} rows lacks a value, so missing='drop' leaves none; "
+            "remove the columns with the most gaps"
+        )
 
 
 def with_named_columns(
@@ -184,9 +217,17 @@ class SeriesReader(CentringReader):
     is_series = True
 
     def rows(self, table: Table, schema: Schema) -> Rows:
-        rows = _in_recordings(table, schema.graph)
-        check_recordings(rows, self.lead_in)
+        rows = self._in_recordings(table, schema.graph)
+        if self.missing == "drop":
+            rows = without_holes(rows)
+        if not rows.n_dropped:
+            check_recordings(rows, self.lead_in)
         return rows
+
+    def census(self, rows: Rows) -> Census:
+        lengths = np.diff(recording_starts(rows))
+        n_short = int(np.count_nonzero((lengths > 0) & (lengths <= self.lead_in)))
+        return replace(super().census(rows), n_short=n_short)
 
     def read_recording(self, X: Any, time: Any, schema: Schema) -> Rows:
         """One recording of any length, whose labels are ignored; its rows are at vertex 0."""
@@ -204,11 +245,10 @@ class SeriesReader(CentringReader):
             )
         table.per_row.pop("strata", None)
         check_lengths(table)
-        return _in_recordings(table, complete(["X"]))
+        return self._in_recordings(table, complete(["X"]))
 
-
-def _in_recordings(table: Table, graph: Graph) -> Rows:
-    series, time = table.per_row.get("series"), table.per_row.get("time")
-    rows = into_recordings(assign_rows(table, graph), graph, series, time)
-    check_finite(rows, table.names)
-    return rows
+    def _in_recordings(self, table: Table, graph: Graph) -> Rows:
+        series, time = table.per_row.get("series"), table.per_row.get("time")
+        rows = into_recordings(assign_rows(table, graph), graph, series, time)
+        self.check_values(rows, table.names)
+        return rows

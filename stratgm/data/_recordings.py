@@ -23,13 +23,36 @@ def into_recordings(rows: Rows, graph: Graph, series: Any, time: Any) -> Rows:
     codes = rows.vertex
     if series is not None:
         codes, labels = factorize(split_columns(series, "series"), "series")
+    skips = np.zeros(max(len(rows) - 1, 0), bool)
+    if time is None and rows.position is not None:
+        skips = np.diff(rows.position) > 1
     if time is not None:
         order = _time_order(codes, labels, np.asarray(time))
-        rows, codes = replace(rows.take(order), position=order), codes[order]
+        position = order if rows.position is None else rows.position[order]
+        rows, codes = replace(rows.take(order), position=position), codes[order]
         if series is None and graph.n_vertices > 1:
             _refuse_spells(codes, labels, np.asarray(time)[order])
-    is_first = np.r_[True, codes[1:] != codes[:-1]]
+    is_first = np.r_[True, (codes[1:] != codes[:-1]) | skips][: len(rows)]
     names = [labels[code] for code in codes[is_first]]
+    return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
+
+
+def without_holes(rows: Rows) -> Rows:
+    """Leave out the rows with NaN, and start a new recording after each."""
+    kept = np.flatnonzero(~np.isnan(rows.X).any(axis=1))
+    if len(kept) == len(rows):
+        return rows
+    position = np.arange(len(rows)) if rows.position is None else rows.position
+    left = replace(rows, position=position, n_dropped=rows.n_dropped + len(rows) - len(kept))
+    return cut(left.take(kept), np.diff(kept) > 1)
+
+
+def cut(rows: Rows, breaks: Array) -> Rows:
+    """Also end a recording after each row but the last for which ``breaks`` is true."""
+    assert rows.recording is not None
+    assert rows.recording_names is not None
+    is_first = np.r_[True, breaks | (np.diff(rows.recording) != 0)][: len(rows)]
+    names = [rows.recording_names[code] for code in rows.recording[is_first].tolist()]
     return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
 
 

@@ -15,6 +15,7 @@ from stratgm.data._inputs import Table
 from stratgm.graphs import Graph
 
 BATCH_ENTRIES = 2**17
+OR_DROP = ", or set missing='drop' to leave them out"
 
 
 @dataclass
@@ -28,7 +29,8 @@ class Rows:
     # Time series only. The rows of a recording are adjacent and in time order.
     recording: Array | None = None  # an index into recording_names
     recording_names: list[Any] | None = None
-    position: Array | None = None  # in the caller's table, if sorting by time moved the rows
+    position: Array | None = None  # in the caller's table, if rows were moved or dropped
+    n_dropped: int = 0  # the rows of that table that were left out for a missing value
 
     def __len__(self) -> int:
         return len(self.X)
@@ -42,6 +44,20 @@ class Rows:
         """Views few enough that merging their per-vertex results is cheap, yet of bounded size."""
         length = max(4 * n_vertices, BATCH_ENTRIES // max(1, self.X.shape[1]), 1)
         return [self.take(slice(start, start + length)) for start in range(0, len(self), length)]
+
+    def as_given(self, values: Array) -> Array:
+        """Values by row, in the order of the caller's table and with NaN for its dropped rows."""
+        if self.position is None:
+            return values
+        shape = len(self) + self.n_dropped, *values.shape[1:]
+        if not self.n_dropped:
+            given = np.empty(shape, values.dtype)
+        elif values.dtype.kind in "iufc":
+            given = np.full(shape, np.nan, np.result_type(values, float))
+        else:
+            given = np.full(shape, np.nan, object)
+        given[self.position] = values
+        return given
 
     def counts(self, n_vertices: int) -> Array:
         return np.bincount(self.vertex, self.weight, n_vertices).astype(float)
@@ -72,11 +88,15 @@ def assign_rows(table: Table, graph: Graph) -> Rows:
             f"the graph has {graph.n_vertices} vertices, so each row needs a label: "
             "pass strata=, or name columns of X in by="
         )
-    return Rows(table.X, vertex, per_row.get("y"), _weights(per_row.get("sample_weight")))
+    y, weight = per_row.get("y"), _weights(per_row.get("sample_weight"), table.position)
+    return Rows(table.X, vertex, y, weight, position=table.position, n_dropped=table.n_dropped)
 
 
-def check_finite(rows: Rows, names: list[Any] | None) -> None:
-    finite = np.isfinite(rows.X)
+def check_finite(
+    rows: Rows, names: list[Any] | None, *, allow_nan: bool = False, options: str = ""
+) -> None:
+    """``options`` ends the message about a NaN with the model's other ways to treat one."""
+    finite = ~np.isinf(rows.X) if allow_nan else np.isfinite(rows.X)
     if finite.all():
         return
     row, column = divmod(int(finite.argmin()), finite.shape[1])
@@ -87,17 +107,19 @@ def check_finite(rows: Rows, names: list[Any] | None) -> None:
         where += f" (recording {rows.recording_names[rows.recording[row]]!r})"
     others = finite.size - finite.sum() - 1
     more = f", and {others:,} more values that are not finite" if others else ""
-    raise ValueError(f"X has {kind} at {where}{more}; fill in or remove such rows first")
+    remedy = "fill in or remove such rows first" + (options if kind == "NaN" else "")
+    raise ValueError(f"X has {kind} at {where}{more}; {remedy}")
 
 
-def _weights(sample_weight: Any) -> Array | None:
+def _weights(sample_weight: Any, position: Array | None) -> Array | None:
     if sample_weight is None:
         return None
     weight = np.asarray(sample_weight, dtype=float)
     if weight.ndim != 1:
         raise ValueError(f"sample_weight must be 1-dimensional, not of shape {weight.shape}")
     if len(bad := np.flatnonzero(~(np.isfinite(weight) & (weight >= 0)))):
+        row = bad[0] if position is None else position[bad[0]]
         raise ValueError(
-            f"sample_weight must be finite and not negative, but row {bad[0]} has {weight[bad[0]]}"
+            f"sample_weight must be finite and not negative, but row {row} has {weight[bad[0]]}"
         )
     return weight

@@ -18,9 +18,10 @@ from stratgm._checks import listing
 from stratgm._typing import Array
 from stratgm.data import _batch_tasks as tasks
 from stratgm.data._batch_tasks import ScanPlan
+from stratgm.data._census import Census
 from stratgm.data._footprint import Footprint
 from stratgm.data._inputs import by_columns
-from stratgm.data._reader import Reader, Schema, with_named_columns
+from stratgm.data._reader import Reader, Schema, check_some_left, with_named_columns
 from stratgm.data._rows import Rows
 from stratgm.data._scaling import Moments, Scaling
 from stratgm.data._summary import check_enough
@@ -42,14 +43,16 @@ class Scanned:
         self.reader, self.schema = plan.reader, plan.schema
         self.plan, self.groups, self.scanner, self.backend = plan, groups, scanner, backend
 
-    def moments(self) -> tuple[Moments, list[Any]]:
+    def moments(self) -> tuple[Moments, list[Any], Census]:
         plan, scanner = self.plan, self.scanner
         plan.ranges = balanced_ranges(np.ones(self.schema.graph.n_vertices), scanner.width)
         *partials, profiles = scanner.scatter(
             tasks.partial_moments, plan, self.groups, len(plan.ranges) + 1
         )
+        profiles, census = scanner.map(tasks.all_profiles, None, [profiles])[0]
+        check_some_left(census.n_rows, census.n_dropped)
         moments = _joined(scanner.map(tasks.reduce_moments, None, _with_ranges(plan, partials)))
-        return moments, scanner.map(tasks.all_profiles, None, [profiles])[0]
+        return moments, profiles, census
 
     def statistics(self, scaling: Scaling, counts: Array) -> dict[str, Any]:
         plan, scanner = self.plan, self.scanner
@@ -171,6 +174,7 @@ def _schema(footprint: Footprint, plan: ScanPlan, source: Source, scanner: Scann
         groups = scanner.groups(source, _count(plan, source, GROUP_VALUES))
         found = scanner.map(tasks.survey, plan, groups)
         seen = {key: [label for own in found for label in own[key]] for key in plan.surveyed}
+        check_some_left(max(map(len, seen.values())), int(source.n_rows.sum()))
     graph = footprint.choose_graph(seen.get("strata"), len(names), source.n_rows.sum())
     schema = Schema(graph, len(names), names, plan.columns, len(plan.columns), plan.per_row)
     if "y" in seen:

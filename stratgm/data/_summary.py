@@ -13,7 +13,8 @@ from typing import Any, Protocol
 from scipy import fft
 
 from stratgm._typing import Array
-from stratgm.data._reader import Reader, Schema
+from stratgm.data._census import Census
+from stratgm.data._reader import Reader, Schema, check_some_left
 from stratgm.data._rows import Rows
 from stratgm.data._scaling import Moments, Scaling
 from stratgm.distributed._choose import count_jobs
@@ -26,6 +27,7 @@ class Summary:
     schema: Schema
     scaling: Scaling
     statistics: dict[str, Any]  # of the scaled rows; always has "counts"
+    census: Census = Census()
 
 
 class Parts(Protocol):
@@ -34,22 +36,30 @@ class Parts(Protocol):
     reader: Reader
     schema: Schema
 
-    def moments(self) -> tuple[Moments, list[Any]]:
-        """The moments of all rows, and the reader's profile of each batch."""
+    def moments(self) -> tuple[Moments, list[Any], Census]:
+        """The moments of all rows, the reader's profile of each batch, and its census."""
 
     def statistics(self, scaling: Scaling, counts: Array) -> dict[str, Any]:
         """The reader's statistics of all rows. ``counts`` helps to share out the work."""
 
 
 def summarize(parts: Parts, n_jobs: int | None = None) -> Summary:
-    moments, profiles = parts.moments()
+    moments, profiles, census = parts.moments()
+    check_some_left(census.n_rows, census.n_dropped)
+    check_enough(census.n_rows)
     if not moments.counts.any():
         raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
     with fft.set_workers(count_jobs(n_jobs)):  # for the means on a product graph
         scaling = parts.reader.scaling(moments, profiles, parts.schema)
     counts = moments.counts
     del moments  # its means are as large as the scaling's
-    return Summary(parts.schema, scaling, parts.statistics(scaling, counts))
+    statistics = parts.statistics(scaling, counts)
+    if census.n_short and not statistics["counts"].any():
+        raise ValueError(
+            f"gaps and missing values cut the recordings into {census.n_short:,} pieces, and none "
+            f"has more than {parts.reader.lead_in} rows; lower lags, or fill in the gaps"
+        )
+    return Summary(parts.schema, scaling, statistics, census)
 
 
 @dataclass
@@ -60,11 +70,12 @@ class InMemory:
     rows: Rows
     schema: Schema
 
-    def moments(self) -> tuple[Moments, list[Any]]:
+    def moments(self) -> tuple[Moments, list[Any], Census]:
         check_enough(len(self.rows))
         n_vertices = self.schema.graph.n_vertices
         batches = (Moments.of(batch, n_vertices) for batch in self.rows.batches(n_vertices))
-        return reduce(Moments.merge, batches), [self.reader.profile(self.rows)]
+        profile, census = self.reader.profile(self.rows), self.reader.census(self.rows)
+        return reduce(Moments.merge, batches), [profile], census
 
     def statistics(self, scaling: Scaling, counts: Array) -> dict[str, Any]:
         return self.reader.statistics(scaling.apply(self.rows), len(counts))

@@ -13,7 +13,7 @@ from sklearn.utils import column_or_1d
 from stratgm._checks import listing
 from stratgm._typing import Array
 from stratgm.data._inputs import as_frame
-from stratgm.data._rows import Rows
+from stratgm.data._rows import OR_DROP, Rows
 from stratgm.data._scaling import Scaling
 
 
@@ -59,7 +59,7 @@ def numeric_targets(y: Any, several: bool) -> Array:
         values = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"y must be numeric, with no missing values: {error}") from None
-    if values.ndim > 2 or not values.size:
+    if values.ndim > 2 or 0 in values.shape[1:]:
         raise ValueError(f"y must have shape (N,) or (N, outputs), not {values.shape}")
     if values.ndim == 2 and not several:
         if values.shape[1] > 1:
@@ -79,7 +79,9 @@ def class_labels(name: str, y: Any) -> Array:
         import pandas
 
         if (missing := pandas.isna(labels)).any():
-            raise ValueError(f"{name} has no value at row {missing.argmax()}; remove such rows")
+            raise ValueError(
+                f"{name} has no value at row {missing.argmax()}; remove such rows{OR_DROP}"
+            )
         is_text = np.array([isinstance(label, str) for label in labels])
         if is_text.any() and not is_text.all():
             odd = listing([labels[is_text.argmax()], labels[is_text.argmin()]], 2)
@@ -93,7 +95,8 @@ def class_labels(name: str, y: Any) -> Array:
 def _refuse_missing(name: str, values: Array) -> None:
     if len(bad := np.argwhere(~np.isfinite(values))):
         kind = "NaN" if np.isnan(values[tuple(bad[0])]) else "infinity"
-        raise ValueError(f"{name} has {kind} at row {bad[0][0]}; fill in or remove such rows first")
+        remedy = "fill in or remove such rows first" + (OR_DROP if kind == "NaN" else "")
+        raise ValueError(f"{name} has {kind} at row {bad[0][0]}; {remedy}")
 
 
 def sorted_classes(name: str, values: Any, remedy: str) -> Array:
@@ -113,7 +116,7 @@ def class_codes(labels: Array, classes: Array) -> Array:
     """Each label's position among the classes, or -1."""
     distinct, inverse = np.unique(labels, return_inverse=True)
     position = {label: code for code, label in enumerate(classes.tolist())}
-    return np.array([position.get(label, -1) for label in distinct.tolist()])[inverse]
+    return np.array([position.get(label, -1) for label in distinct.tolist()], int)[inverse]
 
 
 def log_chances(logs: Array, rows: Rows) -> Array:

@@ -13,7 +13,7 @@ from stratgm._checks import listing, whole_number
 from stratgm._typing import Array
 from stratgm.data._lags import chunks, lagged
 from stratgm.data._recordings import predicted_rows
-from stratgm.data._rows import Rows
+from stratgm.data._rows import Rows, check_finite
 from stratgm.estimators._series import SeriesEstimator
 from stratgm.kernels import _recursion
 from stratgm.kernels._groups import grouped_apply
@@ -90,13 +90,15 @@ class AutoregressiveEstimator(SeriesEstimator):
         rows = self._read(X, strata=strata, series=series, time=time)
         index, errors = self._residuals(rows)
         residuals = np.full((len(rows), errors.shape[1]), np.nan)
-        residuals[index if rows.position is None else rows.position[index]] = errors
-        return residuals
+        residuals[index] = errors
+        return rows.as_given(residuals)
 
     def _last_rows(self, X: Any, time: Any, count: int) -> Array:
-        values = self._read_recording(X, time).X
-        if len(values) < count:
+        # The forecast starts from the very last rows, so a gap among them cannot be skipped.
+        rows = self._read_recording(X, time, keep_holes=True)
+        if len(values := rows.X) < count:
             raise ValueError(f"X has {len(values)} rows, but a forecast needs the last {count}")
+        check_finite(rows.take(slice(len(values) - count, None)), self._schema.names)
         return values[len(values) - count :]
 
     def _forecast(self, k: int, past: Array, shocks: Array, return_covariance: bool) -> Any:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
@@ -22,6 +22,7 @@ from sklearn.utils.validation import check_is_fitted
 from stratgm._checks import non_negative, one_of, positive, whole_number
 from stratgm._typing import Array
 from stratgm.data import _streaming
+from stratgm.data._census import Census
 from stratgm.data._footprint import Footprint
 from stratgm.data._reader import Reader, Schema  # pickles of release 1 look for Schema here
 from stratgm.data._rows import Rows
@@ -60,6 +61,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
     penalize_diagonal: bool = False
     weighting: str = "proportional"
     standardize: bool = True
+    missing: str = "error"
     tol: float = 1e-6
     max_iter: int = 10_000
     warm_start: bool = False
@@ -76,8 +78,9 @@ class StratifiedEstimator(BaseEstimator, ABC):
     # The fitted attributes that a class adds to a saved file; see `stratgm.storage._state`.
     _stored: ClassVar[tuple[str, ...]] = (
         *("_schema", "graph_", "vertices_", "variables_", "n_features_in_"),
-        *("counts_", "scale_", "objective_", "converged_", "n_iter_", "history_"),
+        *("counts_", "scale_", "objective_", "converged_", "n_iter_", "history_", "n_dropped_"),
     )
+    n_dropped_ = 0  # in models that were saved without it
     _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_",)
 
     @abstractmethod
@@ -116,12 +119,23 @@ class StratifiedEstimator(BaseEstimator, ABC):
         positive("tol", self.tol)
         whole_number("max_iter", self.max_iter)
         one_of("weighting", self.weighting, ("proportional", "count", "equal"))
+        one_of("missing", self.missing, ("error", "drop", "model"))
+        if self.missing == "model" and not self._reader_class.models_missing:
+            raise ValueError(
+                f"{type(self).__name__} does not take missing='model', which is for "
+                "StratifiedCovariance and StratifiedSEM; use missing='drop', or fill in the gaps"
+            )
         for name in ("fuse_diagonal", "penalize_diagonal", "standardize", "warm_start"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False, not {getattr(self, name)!r}")
         as_backend(self.backend)
         count_jobs(self.n_jobs)
         checkpoint_path(self.checkpoint)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "error"
+        return tags
 
     # Fitting
 
@@ -186,12 +200,16 @@ class StratifiedEstimator(BaseEstimator, ABC):
         solution = minimize(problem, start, self._solve_options())
 
         self._set_schema(summary.schema)
+        self._set_census(summary.census)
         self.counts_, self.scale_ = summary.statistics["counts"], summary.scaling.scale
         self.objective_, self.converged_ = solution.objective, solution.converged
         self.n_iter_, self.history_ = solution.n_iter, solution.history
         self._solution = solution if self.warm_start else None
         self._set_parameters(*by_variable(solution, problem), summary)
         return solution
+
+    def _set_census(self, census: Census) -> None:
+        self.n_dropped_ = census.n_dropped
 
     def _set_schema(self, schema: Schema) -> None:
         self._schema = schema
@@ -230,18 +248,30 @@ class StratifiedEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         return self._reader().read(X, per_row, self._schema, type(self).__name__)
 
+    def _by_row(self, function: Callable[[Rows], Array], X: Any, **per_row: Any) -> Array:
+        """A function's value for each row of X, in X's order, and NaN for a dropped row."""
+        rows = self._read(X, **per_row)
+        if len(rows) or rows.recording is not None:
+            return rows.as_given(function(rows))
+        zero = np.zeros(1, np.int64)  # every row was dropped, so a blank one shows the shape
+        blank = Rows(np.zeros((1, rows.X.shape[1])), zero, None if rows.y is None else zero)
+        return rows.as_given(function(blank)[:0])
+
     def _score(self, X: Any, **per_row: Any) -> float:
         check_is_fitted(self)
         if not is_source(X):
-            return self._score_from_sums([self._score_sums(self._read(X, **per_row))])
-        light = copy.copy(self)  # it goes to the workers
-        light.graph = light._solution = None
-        where = as_backend(self.backend), self.n_jobs
-        return self._score_from_sums(
-            _streaming.map_batches(
+            rows = self._read(X, **per_row)
+            batches = [self._score_sums(rows)] if len(rows) else []
+        else:
+            light = copy.copy(self)  # it goes to the workers
+            light.graph = light._solution = None
+            where = as_backend(self.backend), self.n_jobs
+            batches = _streaming.map_batches(
                 light._score_sums, self._reader(), self._schema, X, per_row, *where
             )
-        )
+        if not batches:
+            raise ValueError("every row of X lacks a value, so missing='drop' leaves none to score")
+        return self._score_from_sums(batches)
 
     def _score_sums(self, rows: Rows) -> Any:
         """A few numbers from one batch of rows, for `_score_from_sums`."""
@@ -252,6 +282,8 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     def _score_from_sums(self, batches: list[Any]) -> float:
         total, weight = np.sum(batches, axis=0)
+        if not weight and self._reader_class.is_series:
+            raise ValueError("no row of X has an unbroken past that is long enough to score it")
         if not weight:
             raise ValueError("sample_weight is zero for every row; at least one must be non-zero")
         return float(total / weight)

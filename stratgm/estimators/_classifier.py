@@ -103,20 +103,20 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
 
     def decision_function(self, X: Any, *, strata: Any = None) -> Array:
         """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""
-        return self._predictors(self._read(X, strata=strata))
+        return self._by_row(self._predictors, X, strata=strata)
 
     def predict_log_proba(self, X: Any, *, strata: Any = None) -> Array:
         """The log of each class's probability, shape (N, C)."""
-        return self._log_probabilities(self._read(X, strata=strata))
+        return self._by_row(self._log_probabilities, X, strata=strata)
 
     def predict_proba(self, X: Any, *, strata: Any = None) -> Array:
         """Each class's probability, shape (N, C)."""
         return np.exp(self.predict_log_proba(X, strata=strata))
 
     def predict(self, X: Any, *, strata: Any = None) -> Array:
-        """The likeliest class of each row, shape (N,)."""
-        likeliest = self.predict_log_proba(X, strata=strata).argmax(axis=1)
-        return self.classes_[likeliest]
+        """The likeliest class of each row, shape (N,); NaN for a row that is dropped."""
+        rows = self._read(X, strata=strata)
+        return rows.as_given(self.classes_[self._log_probabilities(rows).argmax(axis=1)])
 
     def score(
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None

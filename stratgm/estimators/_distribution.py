@@ -198,7 +198,7 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
 
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log-likelihood of each row under its vertex, shape (N,)."""
-        return self._log_likelihood(self._read(X, strata=strata))
+        return self._by_row(self._log_likelihood, X, strata=strata)
 
     def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
         """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label."""

@@ -25,6 +25,10 @@ weighting : {"proportional", "count", "equal"}, default "proportional"
     The factor on a vertex's average loss: ``N_k * K / N``, ``N_k``, or 1.
 standardize : bool, default True
     Whether to solve with columns of root mean square 1. Results are in the data's units.
+missing : {"error", "drop", "model"}, default "error"
+    What to do about NaN. "drop" leaves out each row that lacks a value, target, weight or label;
+    no lag crosses such a row, and its score or prediction is NaN. "model" fits the likelihood of
+    what was observed, and is for the covariance and SEM.
 tol : float, default 1e-6
     The relative error of the objective to aim for.
 max_iter : int, default 10000
@@ -56,6 +60,8 @@ vertices_ : sequence of K labels
 variables_ : list of n column names or positions
 counts_ : ndarray of shape (K,)
     The number of samples at each vertex.
+n_dropped_ : int
+    The number of rows that ``missing="drop"`` left out.
 scale_ : ndarray of shape (n,)
     What each column was divided by.
 objective_ : float

@@ -105,7 +105,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
 
     def predict(self, X: Any, *, strata: Any = None) -> Array:
         """The mean, robust centre or quantile of each row's target, shape (N,) or (N, outputs)."""
-        return self._predict(self._read(X, strata=strata))
+        return self._by_row(self._predict, X, strata=strata)
 
     def score(
         self, X: Any, y: Any = None, *, strata: Any = None, sample_weight: Any = None

@@ -75,4 +75,4 @@ class SecondMomentEstimator(NetworkEstimator):
 
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log-likelihood of each row under its vertex, shape (N,)."""
-        return self._log_likelihood(self._read(X, strata=strata))
+        return self._by_row(self._log_likelihood, X, strata=strata)

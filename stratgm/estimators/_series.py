@@ -1,14 +1,15 @@
 """What models of time series share: fitting and scoring on recordings."""
 
 from dataclasses import KW_ONLY, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._typing import Array
-from stratgm.data._reader import SeriesReader
-from stratgm.data._recordings import check_recordings
+from stratgm.data._census import Census
+from stratgm.data._reader import SeriesReader, check_some_left
+from stratgm.data._recordings import check_recordings, predicted_rows, without_holes
 from stratgm.data._rows import Rows
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._network import NetworkEstimator
@@ -20,6 +21,9 @@ class SeriesEstimator(NetworkEstimator):
 
     _: KW_ONLY
     center: str = "auto"
+
+    _stored: ClassVar[tuple[str, ...]] = ("n_short_pieces_",)
+    n_short_pieces_ = 0  # in models that were saved without it
 
     def fit(
         self, X: Any, y: Any = None, *, strata: Any = None, series: Any = None, time: Any = None
@@ -65,9 +69,7 @@ class SeriesEstimator(NetworkEstimator):
 
         It is NaN for the first rows of a recording if the model conditions on them.
         """
-        rows = self._read(X, strata=strata, series=series, time=time)
-        values = self._log_likelihood(rows)
-        return values if rows.position is None else values[np.argsort(rows.position)]
+        return self._by_row(self._log_likelihood, X, strata=strata, series=series, time=time)
 
     def log_likelihoods(self, X: Any, *, time: Any = None) -> Array:
         """The total log-likelihood of one new recording under each vertex, shape (K,).
@@ -75,13 +77,21 @@ class SeriesEstimator(NetworkEstimator):
         The greatest belongs to the vertex that the recording most likely comes from.
         """
         rows = self._read_recording(X, time)
-        check_recordings(rows, self._reader().lead_in)
+        lead_in = self._reader().lead_in
+        if not len(predicted_rows(rows, lead_in)):
+            check_some_left(len(rows), rows.n_dropped)
+            check_recordings(rows, lead_in)
         under = (replace(rows, vertex=np.full(len(rows), k)) for k in range(len(self.graph_)))
         return np.array([np.nansum(self._log_likelihood(labelled)) for labelled in under])
 
-    def _read_recording(self, X: Any, time: Any = None) -> Rows:
+    def _set_census(self, census: Census) -> None:
+        super()._set_census(census)
+        self.n_short_pieces_ = census.n_short
+
+    def _read_recording(self, X: Any, time: Any = None, keep_holes: bool = False) -> Rows:
         """One recording of any length, whose labels are ignored; its rows are at vertex 0."""
         check_is_fitted(self)
         reader = self._reader()
         assert isinstance(reader, SeriesReader)
-        return reader.read_recording(X, time, self._schema)
+        rows = reader.read_recording(X, time, self._schema)
+        return rows if keep_holes else without_holes(rows)
