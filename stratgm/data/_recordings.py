@@ -42,8 +42,7 @@ def without_holes(rows: Rows) -> Rows:
     kept = np.flatnonzero(~np.isnan(rows.X).any(axis=1))
     if len(kept) == len(rows):
         return rows
-    position = np.arange(len(rows)) if rows.position is None else rows.position
-    left = replace(rows, position=position, n_dropped=rows.n_dropped + len(rows) - len(kept))
+    left = replace(rows.numbered(), n_dropped=rows.n_dropped + len(rows) - len(kept))
     return cut(left.take(kept), np.diff(kept) > 1)
 
 

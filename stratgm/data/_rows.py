@@ -40,6 +40,10 @@ class Rows:
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
 
+    def numbered(self) -> Rows:
+        """These rows with their ``position`` set, so that any part of them knows where it was."""
+        return replace(self, position=np.arange(len(self))) if self.position is None else self
+
     def batches(self, n_vertices: int) -> list[Rows]:
         """Views few enough that merging their per-vertex results is cheap, yet of bounded size."""
         length = max(4 * n_vertices, BATCH_ENTRIES // max(1, self.X.shape[1]), 1)

@@ -98,8 +98,9 @@ class AutoregressiveEstimator(SeriesEstimator):
         rows = self._read_recording(X, time, keep_holes=True)
         if len(values := rows.X) < count:
             raise ValueError(f"X has {len(values)} rows, but a forecast needs the last {count}")
-        check_finite(rows.take(slice(len(values) - count, None)), self._schema.names)
-        return values[len(values) - count :]
+        last = rows.numbered().take(slice(len(values) - count, None))
+        check_finite(last, self._schema.names)
+        return last.X
 
     def _forecast(self, k: int, past: Array, shocks: Array, return_covariance: bool) -> Any:
         coef = self.coef_[k]
