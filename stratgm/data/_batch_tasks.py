@@ -156,7 +156,7 @@ def partial_moments(plan: ScanPlan, *parts: Any) -> list[Any]:
             vertices, rows = _compact(batch)
             if rows.weight is None or rows.weight.any():
                 profiles.append(plan.reader.profile(rows))
-            yield vertices, Moments.of(rows, len(vertices))
+            yield vertices, plan.reader.moments(rows, len(vertices))
 
     total = _merged(partials(), slice(0, plan.schema.graph.n_vertices))
     if total is None:

@@ -126,6 +126,10 @@ class Reader(ABC):
     def census(self, rows: Rows) -> Census:
         return Census(len(rows), rows.n_dropped)
 
+    def moments(self, rows: Rows, n_vertices: int) -> Moments:
+        """Of one batch of unscaled rows."""
+        return Moments.of(rows, n_vertices)
+
     def profile(self, rows: Rows) -> Any:
         """What `scaling` needs from one batch of unscaled rows, besides their moments."""
         return None

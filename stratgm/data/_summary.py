@@ -73,7 +73,7 @@ class InMemory:
     def moments(self) -> tuple[Moments, list[Any], Census]:
         check_enough(len(self.rows))
         n_vertices = self.schema.graph.n_vertices
-        batches = (Moments.of(batch, n_vertices) for batch in self.rows.batches(n_vertices))
+        batches = (self.reader.moments(part, n_vertices) for part in self.rows.batches(n_vertices))
         profile, census = self.reader.profile(self.rows), self.reader.census(self.rows)
         return reduce(Moments.merge, batches), [profile], census
 
