@@ -105,12 +105,12 @@ class NetworkEstimator(StratifiedEstimator):
         import networkx
 
         index = self._vertex_index(label)
-        weights = self._weights_above(slice(index, index + 1), threshold)[0]
+        _, *links = self._links(slice(index, index + 1), threshold)
         network = networkx.DiGraph() if self._is_directed else networkx.Graph()
         network.add_nodes_from(self.nodes_)
         names = self.nodes_
-        for j, i in np.argwhere(self._once(weights != 0).T):
-            network.add_edge(names[j], names[i], weight=float(weights[i, j]))
+        for j, i, weight in zip(*links, strict=True):
+            network.add_edge(names[j], names[i], weight=float(weight))
         return network
 
     def compare(self, first: Any, second: Any, *, threshold: float = 0.0) -> LinkComparison:
@@ -131,10 +131,9 @@ class NetworkEstimator(StratifiedEstimator):
     def link_table(self, *, threshold: float = 0.0) -> pandas.DataFrame:
         """One row per vertex and link: the vertex's label, source, target and weight."""
         check_is_fitted(self)
-        weights = self._weights_above(slice(None), threshold)
-        k, j, i = np.nonzero(self._once(weights != 0).transpose(0, 2, 1))
+        k, j, i, weights = self._links(slice(None), threshold)
         names = np.fromiter(self.nodes_, dtype=object)
-        columns = {"source": names[j], "target": names[i], "weight": weights[k, i, j]}
+        columns = {"source": names[j], "target": names[i], "weight": weights}
         return labelled_frame(self.graph_, k, columns)
 
     def _check_options(self) -> None:
@@ -190,6 +189,12 @@ class NetworkEstimator(StratifiedEstimator):
             weights = np.sqrt(blocks.sums(weights**2))
         keep = np.abs(weights) > non_negative("threshold", threshold)
         return np.where(keep & ~np.eye(weights.shape[-1], dtype=bool), weights, 0.0)
+
+    def _links(self, vertices: slice, threshold: float) -> tuple[Array, ...]:
+        """Each link once: its vertex within the slice, its source, its target and its weight."""
+        weights = self._weights_above(vertices, threshold)
+        k, j, i = np.nonzero(self._once(weights != 0).transpose(0, 2, 1))
+        return k, j, i, weights[k, i, j]
 
     def _once(self, present: Array) -> Array:
         return present if self._is_directed else np.tril(present)

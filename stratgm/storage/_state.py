@@ -38,7 +38,8 @@ def options_of(instance: Any) -> dict[str, Any]:
 
 
 def state_of(estimator: Any) -> dict[str, Any]:
-    names = stored_names(type(estimator))
+    derived = getattr(estimator, "_derived", ())
+    names = [name for name in stored_names(type(estimator)) if name not in derived]
     return {name: getattr(estimator, name) for name in names if hasattr(estimator, name)}
 
 
@@ -46,7 +47,10 @@ def missing_from(estimator: Any) -> list[str]:
     """It computes no property."""
     cls = type(estimator)
     names = declared(cls, "_stored")
-    return [name for name in names if name not in vars(estimator) and not hasattr(cls, name)]
+    defaults = [name for name in names if hasattr(cls, name)]
+    defaults = [name for name in defaults if not isinstance(getattr(cls, name), cached_property)]
+    present = {*vars(estimator), *defaults, *getattr(estimator, "_derived", ())}
+    return [name for name in names if name not in present]
 
 
 def is_known(cls: type, name: str) -> bool:

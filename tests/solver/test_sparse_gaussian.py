@@ -142,10 +142,10 @@ def test_problems_that_do_not_suit_are_passed_on(tmp_path):
     assert method.ascend_rows(problem_of(X, alpha=0.3), None, saving) is None
 
 
-def test_a_fit_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(StratifiedCovariance, "_methods", (method.ascend_rows,))
+def test_a_fit_that_is_cut_short_says_so():
     with pytest.warns(ConvergenceWarning):
         model = StratifiedCovariance(alpha=0.3, max_iter=4, tol=1e-12).fit(factor_rows(200, 100))
     assert not model.converged_
     assert model.n_iter_ == 4
+    assert model.duality_gap_ > 1e-12 * abs(model.objective_)
     assert np.linalg.eigvalsh(model.precision_).min() > 0

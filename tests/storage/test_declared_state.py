@@ -94,7 +94,7 @@ def test_a_file_that_lacks_any_attribute_is_refused(name, path):
     whole, cls = path.read_bytes(), type(stratgm.load(path))
     optional = {n for base in cls.__mro__ for n in vars(base).get("_stored_if_set", ())}
     for attribute in document_of(path)["model"]["object"]["state"].keys() - optional:
-        if not hasattr(cls, attribute):
+        if not hasattr(cls, attribute) or isinstance(getattr(cls, attribute), cached_property):
             path.write_bytes(whole)
             edit(path, lambda model, lost=attribute: model["state"].pop(lost))
             with pytest.raises(ValueError, match=f"damaged.*lacks '{attribute}'"):

@@ -5,9 +5,11 @@ conditional independences.
 """
 
 from dataclasses import KW_ONLY
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, whole_number
@@ -21,6 +23,7 @@ from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_si
 from stratgm.estimators._covariance._axes import RotatedSolution, track_axes
 from stratgm.estimators._covariance._conditional import condition
 from stratgm.estimators._covariance._screening import screen
+from stratgm.estimators._covariance._sparse import SparsePrecisions, stack_if_sparse
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._second_moments import SecondMomentEstimator
@@ -33,6 +36,7 @@ from stratgm.penalties._separable import SmoothTerms
 from stratgm.solver._alpha_max import try_empty_network
 from stratgm.solver._problem import Problem
 from stratgm.solver._solution import Solution
+from stratgm.solver._sparse_gaussian import ascend_rows
 
 
 @reader_class
@@ -67,7 +71,10 @@ class StratifiedCovariance(SecondMomentEstimator):
     ----------
     precision_, covariance_, partial_correlation_ : ndarray of shape (K, n, n)
         The weights of the network are the partial correlations, or their moduli if complex.
+        Those of a large sparse fit are built when first read; see `precision_csr`.
     mean_ : ndarray of shape (K, n)
+    duality_gap_ : float
+        A proven bound on how far ``objective_`` is above the optimum, or NaN if ADMM solved it.
     {attributes}
 
     Notes
@@ -93,10 +100,39 @@ class StratifiedCovariance(SecondMomentEstimator):
     zeros: Any = None
     blocks: Any = None
 
-    _stored = ("mean_", "precision_", "covariance_")
+    _stored = ("mean_", "precision_", "covariance_", "_sparse_stack", "duality_gap_")
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
     _reader_class = CovarianceReader
-    _methods = (track_axes, try_empty_network, screen)
+    _methods = (track_axes, try_empty_network, ascend_rows, screen)
+    _sparse_stack: coo_array | None = None
+    duality_gap_ = np.nan
+
+    @property
+    def _sparse(self) -> SparsePrecisions | None:
+        return None if self._sparse_stack is None else SparsePrecisions(self._sparse_stack)
+
+    @property
+    def _derived(self) -> tuple[str, ...]:
+        """What a file leaves out, because it follows from the rest."""
+        return ("precision_", "covariance_") if self._sparse else ()
+
+    @cached_property
+    def precision_(self) -> Array:
+        check_is_fitted(self)
+        assert self._sparse  # other fits set the attribute
+        return self._sparse.dense()
+
+    @cached_property
+    def covariance_(self) -> Array:
+        check_is_fitted(self)
+        assert self._sparse
+        return self._sparse.covariances()
+
+    def precision_csr(self, label: Any = None) -> csr_array:
+        """One vertex's precision as a SciPy sparse array, without building ``precision_``."""
+        check_is_fitted(self)
+        index = self._vertex_index(label)
+        return self._sparse[index] if self._sparse else csr_array(self.precision_[index])
 
     @property
     def partial_correlation_(self) -> Array:
@@ -188,8 +224,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         return loss
 
     def _penalties(self, loss: GaussianLoss) -> list[Any]:
-        identity = loss.packing.rows == loss.packing.cols
-        return [*super()._penalties(loss), SmoothTerms(self.ridge, self.trace * identity)]
+        linear = self.trace * (loss.packing.rows == loss.packing.cols) if self.trace else 0.0
+        return [*super()._penalties(loss), SmoothTerms(self.ridge, linear)]
 
     def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
         theta, loss = solution.theta, problem.loss
@@ -200,8 +236,13 @@ class StratifiedCovariance(SecondMomentEstimator):
             theta = rotate(theta, packing, loss.axes.conj().T)
             # Rotating may round a nearly singular matrix out of the cone.
             theta[~np.isfinite(log_det(packing, theta)), : packing.n] *= 1 + 1e-12 * packing.n
+        self.mean_, self.duality_gap_ = summary.scaling.means, solution.duality_gap
+        self._sparse_stack = stack_if_sparse(theta, packing, scale)
+        if self._sparse:
+            for name in self._derived:
+                self.__dict__.pop(name, None)
+            return
         units = scale[packing.rows] * scale[packing.cols]
-        self.mean_ = summary.scaling.means
         self.precision_ = packing.unpack(theta / units)
         self.covariance_ = packing.unpack(inverse(packing, theta) * units)
 
@@ -217,30 +258,50 @@ class StratifiedCovariance(SecondMomentEstimator):
         warn_of_singular_vertices(self.vertices_, singular, option, "precision", "covariance")
 
     def _distances(self, rows: Rows) -> Array:
-        if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.precision_):
+        if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.mean_):
             raise ValueError("X is complex, but the model was fitted to real data")
         centred = rows.X - self.mean_[rows.vertex]
+        if self._sparse:
+            return self._sparse.distances(centred, rows.vertex)
         weighted = grouped_apply(self.precision_, centred, rows.vertex)
         return np.einsum("ri,ri->r", centred.conj(), weighted).real
 
     def _log_likelihood(self, rows: Rows) -> Array:
-        n, is_complex = len(self.variables_), np.iscomplexobj(self.precision_)
+        n, is_complex = len(self.variables_), np.iscomplexobj(self.mean_)
         packing = Packing(n, is_complex)
         used, vertex = np.unique(rows.vertex, return_inverse=True)
-        fit = log_det(packing, packing.pack(self.precision_[used]))[vertex] - self._distances(rows)
+        if self._sparse:
+            log_dets = self._sparse.log_dets(used)
+        else:
+            log_dets = log_det(packing, packing.pack(self.precision_[used]))
+        fit = log_dets[vertex] - self._distances(rows)
         return fit - n * np.log(np.pi) if is_complex else (fit - n * np.log(2 * np.pi)) / 2
 
     def _vertex_value(self, name: str, index: int) -> Any:
         if name == "partial_correlation":
-            return _partial_correlations(self.precision_[index])
+            return _partial_correlations(self._vertex_value("precision", index))
+        if self._sparse and name == "precision":
+            return self._sparse[index].toarray()
+        if self._sparse and name == "covariance":
+            return self._sparse.covariance(index)
         return super()._vertex_value(name, index)
 
     def _link_weights(self, vertices: slice) -> Array:
+        if self._sparse:
+            chosen = range(len(self.mean_))[vertices]
+            return np.stack([self._vertex_value("partial_correlation", k) for k in chosen])
         weights = _partial_correlations(self.precision_[vertices])
         return np.abs(weights) if np.iscomplexobj(weights) else weights
 
+    def _links(self, vertices: slice, threshold: float) -> tuple[Array, ...]:
+        if not self._sparse or self._blocks:
+            return super()._links(vertices, threshold)
+        links = self._sparse.links(vertices)
+        is_kept = np.abs(links[-1]) > non_negative("threshold", threshold)
+        return tuple(column[is_kept] for column in links)
+
     def _link_coefficients(self, index: int) -> Array:
-        return self.precision_[index]
+        return self._vertex_value("precision", index)
 
 
 def _partial_correlations(precision: Array) -> Array:
