@@ -10,7 +10,7 @@ import reference
 from scipy import optimize, special
 
 from stratgm import StratifiedIsing, Tuned, graphs
-from stratgm.estimators._ising import _sampling
+from stratgm.estimators._ising import _estimates, _sampling
 from stratgm.losses import _ising, check_loss
 
 GRAPH = graphs.path(3)
@@ -207,3 +207,31 @@ def test_parquet_files_give_the_same_fit(tmp_path, request, backend):
     np.testing.assert_allclose(model.interaction_, expected.interaction_, atol=1e-3)
     assert model.score(tmp_path) == pytest.approx(expected.score(frame), rel=1e-5)
     assert model.alpha_max(tmp_path) == pytest.approx(expected.alpha_max(frame), rel=1e-5)
+
+
+def estimates(X, support, vertex=None):
+    vertex = np.zeros(len(X), int) if vertex is None else vertex
+    rows = _ising.distinct_rows(X, vertex, np.ones(len(X)), vertex.max() + 1)
+    return _estimates.link_estimates(rows, support)
+
+
+@pytest.mark.parametrize(("linked", "size"), [(False, 0.6), (True, 0.6), (True, 2.8)])
+def test_an_unshrunk_link_is_the_log_odds_ratio_with_woolfs_variance(linked, size):
+    X = _sampling.draw(np.array([[-1, size], [size, -2]]), 4000, np.random.default_rng(0))
+    cells = pd.crosstab(X[:, 0], X[:, 1]).to_numpy()
+    values, variances = estimates(X, np.full((2, 2), linked))
+    assert values[0, 0, 1] == pytest.approx(np.log(cells).ravel() @ [1, -1, -1, 1], rel=0.02)
+    assert variances[0, 1, 0] == pytest.approx((1 / cells).sum(), rel=0.05)
+
+
+def test_unshrunk_links_are_calibrated_also_for_rare_answers():
+    rng, chain = np.random.default_rng(0), np.eye(8, k=1, dtype=bool)
+    theta = 1.2 * (chain | chain.T) + np.diag([-1, -1, -1, -2, -3, -4, -4, -4])
+    X, vertex = _sampling.draw(theta, 30_000, rng), np.repeat(np.arange(100), 300)
+    values, variances = estimates(X, chain, vertex)
+    z = (values - theta) / np.sqrt(variances)
+    absent = z[:, np.tri(8, k=-2, dtype=bool)]
+    assert 0.02 < np.mean(np.abs(absent) > 1.96) < 0.06
+    assert np.mean(np.abs(absent) > 3) < 0.005
+    assert z[:, [1, 2, 3], [0, 1, 2]].std() == pytest.approx(1, abs=0.12)
+    assert abs(z[:, [1, 2, 3], [0, 1, 2]].mean()) < 0.15
