@@ -2,7 +2,8 @@
 
 The solver's state lives in two kinds of plain objects. A vertex block owns a range of the rows
 of the parameter array, and a column block a range of its links. A backend decides how many of
-each there are and where they live, and carries calls and arrays between them.
+each there are and where they live, and carries calls and arrays between them. With the graph
+in pieces, each piece has one block of either kind, and the backend carries only calls.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from stratgm._typing import Array
 from stratgm.distributed._threads import blas_threads
 
 Args = tuple[Any, ...]
+Call = tuple[str, Args]
 
 
 @dataclass
@@ -95,6 +97,30 @@ class Job(Protocol):
     def vertex_block(self, vertices: slice) -> Any: ...
 
     def column_block(self, links: slice) -> Any: ...
+
+    def obstacle_to_pieces(self) -> str | None:
+        """Why the graph cannot be solved in pieces, if it cannot."""
+
+    def pieces(self, count: int) -> Any:
+        """At most so many. The result has a length, and ``piece(number)`` builds one."""
+
+    def coordinate(self, carrier: Carrier) -> Workers: ...
+
+
+class Carrier(Protocol):
+    """The pieces of a job, running somewhere."""
+
+    plan: Any  # from `Job.pieces`; another one after `recover`
+
+    def call(self, calls: list[list[Call]]) -> list[Any]:
+        """Give each piece its calls, and return the result of each one's last."""
+
+    def keep(self, calls: list[Call]) -> bool:
+        """If a snapshot is due, keep the results of these calls where they outlive a loss."""
+
+    def kept(self) -> list[Any] | None: ...
+
+    def recover(self, error: WorkersLost) -> None: ...
 
 
 class Workers(ABC):

@@ -25,6 +25,7 @@ from stratgm.distributed._resources import (
     vacancies,
 )
 from stratgm.distributed._session import is_private, keep_idle, release_idle, take_idle
+from stratgm.distributed._watchdog import Watchdog
 
 logger = logging.getLogger("stratgm")
 
@@ -126,10 +127,23 @@ class Crew:
 
     def watch(self, references: list[Any]) -> list[Any]:
         """Fetch results that would never come if they needed room on a node that has gone."""
-        while ray.wait(references, num_returns=len(references), timeout=POLL_SECONDS)[1]:
-            if self.lost_a_node():
-                raise WorkersLost("a node left the cluster")
+        self.wait(references, mind_nodes=True)
         return list(fetch(references))
+
+    def fetch(self, references: Any) -> Any:
+        """`ray.get` for one result of the actors or a list, which a frozen actor cannot hang."""
+        with suppress(ray.exceptions.GetTimeoutError):
+            return fetch(references, POLL_SECONDS)
+        self.wait(references if isinstance(references, list) else [references])
+        return fetch(references)
+
+    def wait(self, references: list[Any], mind_nodes: bool = False) -> None:
+        watchdog = Watchdog(self.places, self.backend.timeout)
+        count = len(references)
+        while ray.wait(references, num_returns=count, timeout=POLL_SECONDS, fetch_local=False)[1]:
+            if mind_nodes and self.lost_a_node():
+                raise WorkersLost("a node left the cluster")
+            watchdog.look()
 
     def lost_a_node(self) -> bool:
         return not self.nodes <= set(live_nodes())
@@ -167,6 +181,7 @@ class Crew:
 
     def release(self) -> None:
         hosts, group, self.hosts, self.group = self.hosts, self.group, [], None
+        self.places = []
         with suppress(ray.exceptions.RayError):  # the error that ended the fit matters more
             for host in hosts:
                 ray.kill(host)

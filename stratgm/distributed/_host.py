@@ -1,4 +1,4 @@
-"""The actor. It holds some vertices and, when the consensus step is sharded, a range of links."""
+"""The actor. It holds some vertices, and with them a range of links or their piece of the graph."""
 
 import copy
 import os
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Parcel, Remote
+from stratgm.distributed._backend import Args, Call, Parcel, Remote
 from stratgm.distributed._division import Division
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads, fan_out
 
@@ -25,6 +25,7 @@ class Host:
         self.call: Generator[Array, Array, Any] | None = None
         self.column_block: Any = None
         self.blocks: list[Any] = []
+        self.pieces: list[Any] = []
         self.part: Array = np.empty(0)
 
     def locate(self) -> tuple[str, int]:
@@ -107,7 +108,22 @@ class Host:
             return stop.value, 0
         return None, max(self.part.nbytes, 1)
 
-    def copy(self, parcel: Parcel) -> Parcel:
+    # Both steps, with the graph in pieces
+
+    def load_pieces(self, pieces: list[Any]) -> None:
+        for piece in pieces:
+            piece.vertex_block, piece.columns = (
+                _own(piece.vertex_block),
+                copy.deepcopy(piece.columns),
+            )
+        self.pieces = pieces
+
+    def on_pieces(self, calls: list[list[Call]]) -> list[Any]:
+        with blas_threads(1):
+            pairs = list(zip(self.pieces, calls, strict=True))
+            return fan_out(self.pool, lambda piece, own: piece.run(own), pairs, self.threads)
+
+    def copy(self, parcel: Any) -> Any:
         """Put a copy in this node's object store."""
         return parcel
 

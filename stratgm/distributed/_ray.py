@@ -35,13 +35,15 @@ class RayBackend(Backend):
         The bytes of memory reserved for each actor.
     resources_per_worker : dict, optional
         Other Ray resources reserved for each actor, such as ``{"GPU": 1}``.
-    consensus : {"auto", "driver", "sharded"}, default "auto"
-        Whether the consensus step runs in this process or on the actors. "auto" shards it when
-        the problem is large.
+    consensus : {"auto", "driver", "sharded", "pieces"}, default "auto"
+        Whether the consensus step runs in this process, or on the actors by blocks of columns or by
+        pieces of the graph. "auto" moves it to the actors when the problem is large, in pieces if
+        the graph has many vertices and small cuts.
     max_retries : int, default 3
         How often one fit may recover from the loss of actors or nodes.
     timeout : float, default 60
-        The seconds to wait for the cluster to answer and to provide the resources.
+        The seconds to wait for the cluster to answer and to provide the resources, and for
+        a frozen actor before it is replaced.
 
     Examples
     --------
@@ -80,7 +82,7 @@ class RayBackend(Backend):
             )
         for name, amount in others.items():
             positive(f"resources_per_worker[{name!r}]", amount)
-        one_of("consensus", self.consensus, ("auto", "driver", "sharded"))
+        one_of("consensus", self.consensus, ("auto", "driver", "sharded", "pieces"))
         whole_number("max_retries", self.max_retries, least=0)
         positive("timeout", self.timeout)
 

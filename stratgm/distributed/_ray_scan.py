@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ray
 
+from stratgm._typing import Array
 from stratgm.distributed._backend import Remote
 from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._failures import fetch
@@ -54,7 +55,7 @@ class RayScanner(Scanner):
         return [(value, handle) for value, handle in self._run((function,), shared, groups, 1)]
 
     def rows(self, ranges: list[slice], handles: list[Any]) -> RemoteRows:
-        return RemoteRows(list(zip(ranges, handles, strict=True)), slice(0, ranges[-1].stop), self)
+        return RemoteRows(list(zip(ranges, handles, strict=True)), np.arange(ranges[-1].stop), self)
 
     def shuffle(self, function: Function, shared: Any, source: Source, count: int) -> Groups:
         return self.scatter(function, shared, self.groups(source, count), count)
@@ -69,29 +70,33 @@ def _touch(data: Any) -> None:
     """Ray runs a task once its arguments exist."""
 
 
+def _within(vertices: Array, held: slice) -> Array:
+    """The positions in a range of those vertices that lie in it."""
+    return vertices[slice(*np.searchsorted(vertices, [held.start, held.stop]))] - held.start
+
+
 @dataclass
 class RemoteRows(Remote):
     """A `VertexRows` in the object store. Ray reads a lost piece again from the source."""
 
     pieces: list[tuple[slice, Any]]  # a range of vertices, and the reference to their rows
-    vertices: slice
+    vertices: Array  # rising
     scanner: RayScanner | None = field(default=None, repr=False)  # slices are sent without it
 
     def __len__(self) -> int:
-        return int(self.vertices.stop - self.vertices.start)
+        return len(self.vertices)
 
-    def __getitem__(self, vertices: slice) -> RemoteRows:
-        own = range(self.vertices.start, self.vertices.stop)[vertices]
-        pieces = [p for p in self.pieces if p[0].start < own.stop and own.start < p[0].stop]
-        return RemoteRows(pieces, slice(own.start, own.stop))
+    def __getitem__(self, vertices: slice | Array) -> RemoteRows:
+        own = self.vertices[vertices]
+        return RemoteRows([piece for piece in self.pieces if len(_within(own, piece[0]))], own)
 
     def __deepcopy__(self, memo: Any) -> RemoteRows:
         return self
 
     def fetch(self) -> VertexRows:
-        start, stop, parts = self.vertices.start, self.vertices.stop, []
-        for held, reference in self.pieces:
-            parts.append(ray.get(reference)[max(start - held.start, 0) : stop - held.start])
+        parts = [
+            ray.get(reference)[_within(self.vertices, held)] for held, reference in self.pieces
+        ]
         offsets = np.r_[0, np.cumsum(np.concatenate([part.sizes() for part in parts]))]
         arrays = {name: np.concatenate([p.arrays[name] for p in parts]) for name in parts[0].arrays}
         return VertexRows(offsets.astype(np.int64), arrays)

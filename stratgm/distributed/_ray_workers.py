@@ -9,11 +9,11 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Args, Job, Parcel, Workers, WorkersLost
+from stratgm.distributed._carrier import RayCarrier
 from stratgm.distributed._crew import Crew
-from stratgm.distributed._failures import fetch
 from stratgm.distributed._placement import Placement
 from stratgm.distributed._ray import RayBackend
-from stratgm.distributed._resources import threads
+from stratgm.distributed._resources import capacity, threads
 from stratgm.distributed._sharded import Sharded
 
 # A call to an actor costs about as much as this many operations.
@@ -21,23 +21,44 @@ WORK_PER_ACTOR = 1e7
 # With this many numbers in the state of the iteration, two actors nearly make up for the extra
 # calls of a sharded consensus step. `distributed/scale.py crossover` measures it.
 SHARD_FROM = 3_000_000
+VERTICES_PER_PIECE = 1000  # fewer are better served by blocks of columns
+# The most that the cuts may carry in one round, as a share of the parameter, for pieces to pay.
+MOST_CUT = 0.1
 
 
 @contextmanager
 def open_workers(backend: RayBackend, job: Job, n_jobs: int) -> Iterator[Workers]:
     work, sizes = job.vertex_work(), job.link_sizes()
     is_large = sum(job.copy_rows) * sizes.sum() >= SHARD_FROM
-    sharded = is_large if backend.consensus == "auto" else backend.consensus == "sharded"
+    sharded = is_large if backend.consensus == "auto" else backend.consensus != "driver"
+    obstacle = job.obstacle_to_pieces()
+    if obstacle and backend.consensus == "pieces":
+        raise ValueError(f"consensus='pieces' does not suit this fit: {obstacle}; use 'auto'")
     useful = max(math.ceil(work.sum() / WORK_PER_ACTOR), len(sizes) if is_large else 1)
+    if is_large and not obstacle:
+        useful = max(useful, len(work) // VERTICES_PER_PIECE)
     useful = min(useful, max(len(work), len(sizes) * sharded), n_jobs // threads(backend))
     crew = Crew.hire(backend, backend.n_workers or max(1, useful))
     try:
-        placement = Placement(crew, job, sharded)
-        yield Sharded(placement) if sharded else OnDriver(placement)
+        may_choose = backend.consensus == "auto" and is_large and not obstacle
+        if backend.consensus == "pieces" or (may_choose and _has_small_cuts(job, crew)):
+            yield job.coordinate(RayCarrier(crew, job))
+        else:
+            placement = Placement(crew, job, sharded)
+            yield Sharded(placement) if sharded else OnDriver(placement)
     except BaseException:
         crew.release()
         raise
     crew.dismiss()
+
+
+def _has_small_cuts(job: Job, crew: Crew) -> bool:
+    n_vertices, room = job.copy_rows[0], max(1, capacity(crew.backend))
+    count = min(crew.wanted, room) * threads(crew.backend)
+    if n_vertices < VERTICES_PER_PIECE * count:
+        return False
+    plan = job.pieces(count)
+    return len(plan) == count and 2 * len(plan.ends) <= MOST_CUT * n_vertices
 
 
 class OnDriver(Workers):
@@ -55,7 +76,8 @@ class OnDriver(Workers):
             parts = self.placement.division.split(parcel)
             pairs = zip(self.placement.crew.hosts, parts, strict=False)
             try:
-                replies = fetch([h.on_vertices.remote(method, args, part) for h, part in pairs])
+                calls = [host.on_vertices.remote(method, args, part) for host, part in pairs]
+                replies = self.placement.crew.fetch(calls)
                 break
             except WorkersLost as error:
                 self.placement.recover(error)

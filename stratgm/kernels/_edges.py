@@ -3,7 +3,7 @@
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.kernels._jit import jit
+from stratgm.kernels._jit import jit, subroutine
 
 
 @jit
@@ -42,6 +42,34 @@ def dirichlet_energy(z: Array, edges: Array, weights: Array) -> float:
     return 0.5 * total
 
 
+@subroutine
+def _find_roots(parent: Array, edges: Array, joined: Array, j: int) -> None:
+    """The first vertex of each vertex's cluster in column j, by union and find."""
+    for k in range(len(parent)):
+        parent[k] = k
+    for e in range(len(edges)):
+        if joined[e, j]:
+            a, b = edges[e, 0], edges[e, 1]
+            while parent[a] != a:
+                parent[a] = parent[parent[a]]
+                a = parent[a]
+            while parent[b] != b:
+                parent[b] = parent[parent[b]]
+                b = parent[b]
+            parent[max(a, b)] = min(a, b)
+    for k in range(len(parent)):  # a parent precedes its children, so one pass is enough
+        parent[k] = parent[parent[k]]
+
+
+@jit
+def cluster_roots(n_rows: int, edges: Array, joined: Array) -> Array:
+    """Each vertex's first vertex among those that ``joined`` edges link, shape (columns, rows)."""
+    roots = np.empty((joined.shape[1], n_rows), np.int32)
+    for j in range(joined.shape[1]):
+        _find_roots(roots[j], edges, joined, j)
+    return roots
+
+
 @jit
 def merge_clusters(theta: Array, edges: Array, joined: Array) -> None:
     """In each column, give one value to every cluster of vertices that ``joined`` edges link.
@@ -53,20 +81,10 @@ def merge_clusters(theta: Array, edges: Array, joined: Array) -> None:
     sums = np.empty((n_rows, 3))  # of values, members and zeros
     for j in range(theta.shape[1]):
         for k in range(n_rows):
-            parent[k] = k
             sums[k, 0] = sums[k, 1] = sums[k, 2] = 0.0
-        for e in range(len(edges)):
-            if joined[e, j]:
-                a, b = edges[e, 0], edges[e, 1]
-                while parent[a] != a:
-                    parent[a] = parent[parent[a]]
-                    a = parent[a]
-                while parent[b] != b:
-                    parent[b] = parent[parent[b]]
-                    b = parent[b]
-                parent[max(a, b)] = min(a, b)
-        for k in range(n_rows):  # a parent precedes its children, so one pass finds the roots
-            root = parent[k] = parent[parent[k]]
+        _find_roots(parent, edges, joined, j)
+        for k in range(n_rows):
+            root = parent[k]
             sums[root, 0] += theta[k, j]
             sums[root, 1] += 1.0
             sums[root, 2] += theta[k, j] == 0.0

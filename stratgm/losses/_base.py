@@ -91,6 +91,14 @@ class Loss(ABC):
         return block
 
 
+def takes_any_vertices(loss: Loss) -> bool:
+    """Whether `take` also accepts an array of vertices, which a user's own need not."""
+    if type(loss).__module__.startswith("stratgm."):
+        return True
+    is_plain = all(isinstance(getattr(loss, name), np.ndarray) for name in loss.per_vertex)
+    return is_plain and not defines(loss, "take")
+
+
 def defines(loss: Loss, method: str) -> bool:
     """Whether the loss's class has its own version of an optional method."""
     return getattr(type(loss), method) is not getattr(Loss, method)

@@ -46,7 +46,12 @@ class VertexRows:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, vertices: slice) -> VertexRows:
+    def __getitem__(self, vertices: slice | Array) -> VertexRows:
+        if not isinstance(vertices, slice):
+            sizes = self.sizes()[vertices]
+            offsets = np.r_[0, np.cumsum(sizes)]
+            index = np.repeat(self.offsets[vertices] - offsets[:-1], sizes) + np.arange(offsets[-1])
+            return VertexRows(offsets, {name: a[index] for name, a in self.arrays.items()})
         start, stop, stride = vertices.indices(len(self))
         if stride != 1:
             raise ValueError("rows can only be sliced by a range of adjacent vertices")

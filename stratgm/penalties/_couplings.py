@@ -40,9 +40,14 @@ class Coupling(ABC):
         """
         return self.graph.components()
 
-    def _around_graph(self, layout: Layout, terms: LinkTerms, edges: Split | None) -> Plan:
+    def edge_split(self, graph: Graph, layout: Layout, typical_metric: float) -> Split | None:
+        """The copy of the differences along a graph's edges, if the coupling is a norm of them."""
+        return None
+
+    def _around_graph(self, layout: Layout, terms: LinkTerms) -> Plan:
         """A Laplacian system in the center, which leaves the link norms to a split."""
         ones = np.ones(self.graph.n_vertices)
+        edges = self.edge_split(self.graph, layout, terms.typical_metric)
         splits: list[Split] = [LinkSplit(layout, ones, terms.thresholds)] if terms.sparse else []
         if splits and not isinstance(edges, FusedSplit):
             # The result takes its zeros from this copy, one vertex at a time, and the edges make
@@ -88,25 +93,29 @@ class Laplacian(Coupling):
     stored_name = "laplacian"
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
-        return self._around_graph(layout, terms, None)
+        return self._around_graph(layout, terms)
 
 
 @dataclass
 class Fused(Coupling):
     diagonal: bool
+    may_be_exact: bool = True  # by the dynamic program, on a chain
     stored_name = "fused"
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         if self._has_exact_prox(terms):
             return [], ChainCenter(self.graph, layout, terms, self.diagonal)
-        return self._around_graph(layout, terms, FusedSplit(self.graph, layout, self.diagonal))
+        return self._around_graph(layout, terms)
+
+    def edge_split(self, graph: Graph, layout: Layout, typical_metric: float) -> Split:
+        return FusedSplit(graph, layout, self.diagonal)
 
     def split_rows(self, terms: LinkTerms) -> list[int]:
         return [] if self._has_exact_prox(terms) else super().split_rows(terms)
 
     def _has_exact_prox(self, terms: LinkTerms) -> bool:
-        is_chain = bool((np.diff(self.graph.edges) == 1).all())
+        is_chain = self.may_be_exact and bool((np.diff(self.graph.edges) == 1).all())
         return is_chain and terms.by_entry and terms.thresholds.ndim == 1
 
     def ties(self, diagonal: bool = True) -> Array:
@@ -120,8 +129,10 @@ class Network(Coupling):
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
-        split = NetworkSplit(self.graph, layout.size, terms.typical_metric)
-        return self._around_graph(layout, terms, split)
+        return self._around_graph(layout, terms)
+
+    def edge_split(self, graph: Graph, layout: Layout, typical_metric: float) -> Split:
+        return NetworkSplit(graph, layout.size, typical_metric)
 
 
 class CouplingChoice(ABC):

@@ -107,19 +107,28 @@ class ColumnBlock:
 
     def review_rho(self) -> Collective[Array]:
         """Balance rho against the movement since the last review; return the change made."""
+        rhos, change, _ = yield from self.propose_rho()
+        if not self.is_anchored or change <= _rho.WORTH_A_RESTART:
+            change = 0.0
+        self.is_anchored = True  # the first review only marks where the copies are
+        if change:
+            self.adopt_rho(rhos)
+        return np.array([change, 1.0])
+
+    def propose_rho(self) -> Collective[tuple[list[Array], float, float]]:
+        """New values, the size of their change, and the squared movement that they rest on."""
         yield from self._penalty_prox()
         movements = []
         for copy in self.copies:
             movements.append((yield copy.movement()))
         splits = [copy.split for copy in self.copies]
-        rhos, change = _rho.balanced(splits, movements, self.center.uniform)
-        change *= self.is_anchored  # the first review only marks where the copies are
-        self.is_anchored = True
-        if change:
-            for copy, rho in zip(self.copies, rhos, strict=True):
-                copy.change_rho(rho)
-            self.center.prepare(splits)
-        return np.array([change, 1.0])
+        rhos, change = _rho.suggested(splits, movements, self.center.uniform)
+        return rhos, change, sum(movement[:2].sum() for movement in movements)
+
+    def adopt_rho(self, rhos: list[Array]) -> None:
+        for copy, rho in zip(self.copies, rhos, strict=True):
+            copy.change_rho(rho)
+        self.center.prepare([copy.split for copy in self.copies])
 
     def consensus(
         self, accuracy: float, slot: int, filled: int, relaxation: float
@@ -128,14 +137,21 @@ class ColumnBlock:
 
         Returns the squared length of the step that led here, and then `Products`.
         """
+        rhs = yield from self.right_side()
+        self.z = self.center.solve(rhs, getattr(self, "z", None), accuracy)
+        del rhs
+        return self.record(slot, filled, relaxation)
+
+    def right_side(self) -> Collective[Array]:
         yield from self._penalty_prox()
         rhs = np.zeros(self.copies[0].u.shape)
         for copy in self.copies:
             copy.add_reflection(rhs)
         if self.terms.linear.any():
             rhs -= self.terms.linear
-        self.z = self.center.solve(rhs, getattr(self, "z", None), accuracy)
-        del rhs
+        return rhs
+
+    def record(self, slot: int, filled: int, relaxation: float) -> Array:
         if not filled:
             _, exponent = np.frexp(max(copy.magnitude() for copy in self.copies))
             for copy in self.copies:
@@ -145,23 +161,30 @@ class ColumnBlock:
 
     # Measuring the gap
 
-    def candidate(self) -> Parcel:
+    def candidate(self, outside: tuple[Array, Array] | None = None) -> Parcel:
         """z with exact zeros and exactly shared links, the dual residual, and the prox results.
 
         Of the dual residual it gives one column: this block's sum of squares at each vertex.
+        ``outside`` has some rows, and what edges to other pieces of the graph add to them.
         """
-        squares = self._dual_squares()
+        squares = self._dual_squares(outside)
         theta = self.z.copy()
         for copy in self.copies[1:]:
             copy.split.snap(theta, copy.p)
         self.center.snap(theta)
-        if self.terms.thresholds.ndim == 2:  # a cluster's vote cannot free a link that is held
-            theta[np.repeat(np.isinf(self.terms.thresholds), self.layout.sizes, axis=1)] = 0.0
+        self.hold_zeros(theta)
         results = (copy.p for copy in self.copies[: self.n_vertex_terms])
         return Parcel((theta, squares[:, None], *results), (self.copies[0].split.rho,))
 
-    def _dual_squares(self) -> Array:
+    def hold_zeros(self, theta: Array) -> None:
+        """A cluster's vote cannot free a link that is held at one of its vertices."""
+        if self.terms.thresholds.ndim == 2:
+            theta[np.repeat(np.isinf(self.terms.thresholds), self.layout.sizes, axis=1)] = 0.0
+
+    def _dual_squares(self, outside: tuple[Array, Array] | None) -> Array:
         dual_residual = np.zeros(self.z.shape)
+        if outside is not None:
+            dual_residual[outside[0]] = outside[1]
         for copy in self.copies:
             copy.add_residual(dual_residual)
         dual_residual /= self.copies[0].root_scale

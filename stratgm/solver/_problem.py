@@ -11,11 +11,12 @@ import numpy as np
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
-from stratgm.distributed._backend import Parcel
-from stratgm.losses._base import Loss
+from stratgm.distributed._backend import Carrier, Parcel
+from stratgm.losses._base import Loss, takes_any_vertices
 from stratgm.penalties._base import Penalty
-from stratgm.penalties._couplings import Coupling, Separate
+from stratgm.penalties._couplings import Coupling, Fused, Laplacian, Network, Separate
 from stratgm.penalties._separable import LinkTerms, SeparablePenalty
+from stratgm.solver._by_pieces import ByPieces, Pieces
 from stratgm.solver._column_block import ColumnBlock
 from stratgm.solver._vertex_block import VertexBlock
 
@@ -30,6 +31,8 @@ Method: TypeAlias = "Callable[[Problem, Start, SolveOptions], Solution | None]"
 # parameter. It keeps up to 8 if they fit in this many numbers.
 HISTORY_COPIES = 6
 SMALL_HISTORY = 100_000
+# Across an edge this much heavier than a vertex's loss, rounding in a piece's flows would show.
+STIFFEST_CUT = 1e9
 
 
 def loss_weights(counts: Array, weighting: str) -> Array:
@@ -107,3 +110,21 @@ class Problem:
         terms = self.link_terms.take(links, layout._columns(links))
         n_vertex_terms = 1 + len(self.row_penalties)
         return ColumnBlock(layout._take(links), terms, self.coupling, n_vertex_terms, self.memory)
+
+    def obstacle_to_pieces(self) -> str | None:
+        coupling = self.coupling
+        if not isinstance(coupling, Laplacian | Fused | Network | Separate):
+            return "its coupling does not act along the edges alone"
+        if not takes_any_vertices(self.loss):
+            return f"{type(self.loss).__name__} can only be cut into ranges of vertices"
+        heaviest = coupling.graph.weights.max() if isinstance(coupling, Laplacian) else 0.0
+        return "its edges are rigid" if heaviest > STIFFEST_CUT * self.weights.mean() else None
+
+    def pieces(self, count: int) -> Pieces:
+        """The last is kept, since choosing between pieces and columns cuts the graph too."""
+        if self.__dict__.get("_cut", (0,))[0] != count:
+            self._cut = count, Pieces(self, count)
+        return self._cut[1]
+
+    def coordinate(self, carrier: Carrier) -> ByPieces:
+        return ByPieces(carrier)

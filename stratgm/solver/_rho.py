@@ -32,10 +32,10 @@ def first_values(splits: list[Split], curvature: Array, uniform: bool) -> list[A
     return [split.first_rho(np.where(curved, curvature, EMPTY_SHARE * typical)) for split in splits]
 
 
-def balanced(
+def suggested(
     splits: list[Split], movements: list[Array], uniform: bool
 ) -> tuple[list[Array], float]:
-    """New values of rho, and the mean size of their change in logarithms; 0 to keep the old.
+    """New values of rho, and the mean size of their change in logarithms.
 
     ``movements`` has each row's squared movement of p and of y, and its squared size.
     """
@@ -51,7 +51,7 @@ def balanced(
         log_factor = np.clip(DAMPING * np.log(dual / primal) / 2, -LARGEST_CHANGE, LARGEST_CHANGE)
         change += moved.sum(axis=0) @ np.abs(log_factor) / total
         rhos.append(split.rho * np.exp(log_factor))
-    return rhos, change if change > WORTH_A_RESTART else 0.0
+    return rhos, change
 
 
 class Schedule:

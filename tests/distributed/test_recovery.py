@@ -12,7 +12,7 @@ from own_models import Faulty, Quadratic, targets
 
 import stratgm
 from stratgm import graphs
-from stratgm.distributed import RayBackend, _pace, _sharded
+from stratgm.distributed import RayBackend, _pace, _snapshots
 from stratgm.penalties import LinkNorm
 
 PROBLEM = {"coupling": "network", "strength": 0.4, "penalties": [LinkNorm(0.1)], "tol": 1e-11}
@@ -26,10 +26,10 @@ def kill_actor(crew):
     os.kill(crew.places[-1][1], signal.SIGKILL)
 
 
-@pytest.mark.parametrize("consensus", ["driver", "sharded"])
+@pytest.mark.parametrize("consensus", ["driver", "sharded", "pieces"])
 def test_an_actor_dies_and_then_a_node(consensus, ray_cluster, monkeypatch):
     undisturbed = solve()
-    monkeypatch.setattr(_sharded, "SNAPSHOT_SECONDS", 0.0)
+    monkeypatch.setattr(_snapshots, "SNAPSHOT_SECONDS", 0.0)
     monkeypatch.setattr(_pace, "SHARE", float("inf"))
     sizes = []
     actions = {
@@ -50,7 +50,7 @@ def test_an_actor_dies_and_then_a_node(consensus, ray_cluster, monkeypatch):
 
 
 def test_without_a_snapshot_it_begins_again_and_retries_are_bounded(ray_session, monkeypatch):
-    monkeypatch.setattr(_sharded, "SNAPSHOT_SECONDS", float("inf"))
+    monkeypatch.setattr(_snapshots, "SNAPSHOT_SECONDS", float("inf"))
     actions = {2: kill_actor, 5: kill_actor}
     during_fit(monkeypatch, actions)
     with pytest.raises(RuntimeError, match=r"lost Ray workers 2 time.*max_retries is 1"):
@@ -59,7 +59,7 @@ def test_without_a_snapshot_it_begins_again_and_retries_are_bounded(ray_session,
     assert_released(ray_session)
 
 
-@pytest.mark.parametrize("consensus", ["driver", "sharded"])
+@pytest.mark.parametrize("consensus", ["driver", "sharded", "pieces"])
 def test_an_error_in_a_loss_arrives_once_with_its_traceback(consensus, ray_session, tmp_path):
     loss = Faulty(targets(9, 5), tmp_path / "calls")
     with pytest.raises(ZeroDivisionError, match="^a slip in the user's prox$") as caught:
@@ -127,3 +127,12 @@ def test_a_killed_driver_leaves_nothing_and_resumes_on_other_workers(ray_cluster
         resumed = solve(backend=backend, checkpoint=path)
         assert resumed.objective == pytest.approx(undisturbed.objective, rel=1e-9)
         assert resumed.history["residual"][0] < 0.1 * undisturbed.history["residual"][0]
+
+
+@pytest.mark.parametrize("consensus", ["driver", "pieces"])
+def test_a_frozen_actor_is_replaced(consensus, ray_cluster, monkeypatch):
+    crews = during_fit(monkeypatch, {4: lambda crew: os.kill(crew.places[-1][1], signal.SIGSTOP)})
+    solution = solve(backend=RayBackend(n_workers=2, consensus=consensus, timeout=10))
+    assert crews[0].losses == 1
+    assert solution.objective == pytest.approx(solve().objective, rel=1e-9)
+    assert_released(ray_cluster)

@@ -1,0 +1,181 @@
+"""The edges between the pieces of a graph, which the coordinator holds.
+
+Let A be the matrix of the consensus step without these edges, which each piece inverts for itself,
+C their incidence matrix and W their weights. With a flow f along them, z = inv(A) (b - C' f), and z
+solves the whole system if f = W C z. That is a system in the Schur complement
+``inv(W) + C inv(A) C'``, with one unknown per cut edge and column, which conjugate gradients solve.
+With the flows as unknowns no piece needs a vertex of another, and a piece of a grid stays a grid.
+
+The residual r bounds the error of z in the energy norm by ``sqrt(r' W r)``. The preconditioner is
+a diagonal, plus the exact effect of moving each piece as a whole, which a stiff graph needs.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from stratgm._checks import warn
+from stratgm._typing import Array
+from stratgm.graphs import Graph
+from stratgm.losses._layout import Layout
+from stratgm.penalties._couplings import Coupling
+from stratgm.solver import _rho
+from stratgm.solver._copy import Copy
+from stratgm.solver._piece import alone
+
+MOST_STEPS = 1000
+ROUNDING = 1e-15
+
+Respond = Callable[[Array, Array | None], Array]
+"""Takes the step lengths of the last push, if any, and gives the ends' response to a new one."""
+
+
+class Cut:
+    """``graph`` has the ends of all pieces as its vertices, and ``owner`` gives each one's piece.
+
+    A coupling by norms has a copy of the differences along these edges, which also lives here.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        owner: Array,
+        coupling: Coupling,
+        layout: Layout,
+        typical: float,
+        memory: int,
+    ) -> None:
+        self.graph, self.owner = graph, owner
+        rows, signs = np.repeat(np.arange(graph.n_edges), 2), np.tile([1.0, -1.0], graph.n_edges)
+        self.incidence = sparse.csr_array((signs, (rows, graph.edges.ravel())))
+        self.between = sparse.csr_array((signs, (rows, owner[graph.edges.ravel()])))
+        self.flow = np.zeros((graph.n_edges, layout.size))
+        split = coupling.edge_split(graph, layout, typical)
+        self.copy = None if split is None else Copy(split, memory)
+        self.is_prepared, self.n_steps = False, 0
+
+    def begin(self, z: Array, rho: Array) -> None:
+        self.z, self.is_anchored = z, False
+        if self.copy is not None:
+            self.copy.set_rho(self.copy.split.first_rho(rho / 2))  # an end has other edges too
+            self.copy.place(self.incidence @ z, None)
+
+    def advance(self, *step: object) -> None:
+        """Take the accelerated step that the last iteration chose, if any, and then the prox."""
+        self.step_square = 0.0
+        if self.copy is not None:
+            self.step_square = self.copy.history.advance(*step) if step else 0.0  # type: ignore[arg-type]
+            self.copy.p = alone(self.copy.split.prox(self.copy.unscaled(self.copy.u)))
+
+    def propose_rho(self) -> None:
+        self.rhos: list[Array] = []
+        if self.copy is not None:
+            self.rhos = _rho.suggested([self.copy.split], [self.copy.movement()], False)[0]
+
+    def adopt_rho(self) -> None:
+        if self.copy is not None and self.rhos:
+            self.copy.change_rho(self.rhos[0])
+        self.is_prepared = False
+
+    def prepare(self, stiffness: Array, totals: Array) -> None:
+        """From each end's rough stiffness, and each piece's exact one, shape (pieces, d)."""
+        weights = self.graph.weights[:, None] * np.ones(self.flow.shape)
+        if self.copy is not None:
+            weights = np.outer(self.copy.split.rho, self.copy.split.scale)
+        self.roots = np.sqrt(weights)
+        self.diagonal = 1 + weights * (1 / stiffness.astype(float))[self.graph.edges].sum(axis=1)
+        n_pieces = self.between.shape[1]
+        coarse = np.empty((weights.shape[1], n_pieces, n_pieces))
+        for j, ties in enumerate((weights / self.diagonal).T):
+            coarse[j] = (self.between.T @ (self.between * ties[:, None])).toarray()
+            coarse[j] += np.diag(totals[:n_pieces, j])
+        self.coarse, self.is_prepared = np.linalg.inv(coarse), True
+
+    def _precondition(self, residual: Array) -> Array:
+        """By Woodbury's formula."""
+        first = residual / self.diagonal
+        moves = np.einsum("jpq,qj->pj", self.coarse, self.between.T @ (self.roots * first))
+        return first - self.roots * (self.between @ moves) / self.diagonal
+
+    def solve(self, z: Array, respond: Respond, accuracy: float, reduction: float) -> Array | None:
+        """Correct the flows, given the ends' ``z`` under the old ones.
+
+        The error falls below ``accuracy``, and to ``reduction`` of what it was. The step lengths
+        of the last push are returned, for the pieces to take.
+        """
+        self.z, roots, target = z, self.roots, 0.0
+        if self.copy is not None:  # 2 p - v
+            target = 2 * self.copy.p - self.copy.unscaled(self.copy.u)
+        residual = roots * (self.incidence @ z - target)
+        residual -= np.divide(self.flow, roots, out=np.zeros_like(roots), where=roots > 0)
+        floor = ROUNDING * np.linalg.norm(roots * np.abs(z[self.graph.edges[:, 0]]))
+        enough = max(min(accuracy, reduction * float(np.linalg.norm(residual))), floor)
+        steps, direction, old, product = (
+            None,
+            np.zeros_like(residual),
+            residual,
+            np.zeros(z.shape[1]),
+        )
+        for _ in range(MOST_STEPS):
+            if not np.linalg.norm(residual) > enough:
+                return steps
+            better = self._precondition(residual)
+            # Polak and Ribiere's form bears with pieces that solve their systems inexactly.
+            direction = better + _ratio(_dots(better, residual - old), product) * direction
+            product, old = _dots(better, residual), residual
+            response = respond(self.incidence.T @ (roots * direction), steps)
+            image = direction + roots * (self.incidence @ response)
+            steps = _ratio(_dots(direction, residual), _dots(direction, image))
+            self.flow += steps * roots * direction
+            self.z = self.z - steps * response
+            residual = residual - steps * image
+            self.n_steps += 1
+        warn(f"the flows between pieces were not found in {MOST_STEPS} steps", RuntimeWarning)
+        return steps
+
+    def record(self, slot: int, filled: int, relaxation: float) -> Array | float:
+        """This part of what `ColumnBlock.consensus` returns."""
+        if self.copy is None:
+            return 0.0
+        if not filled:
+            self.copy.history.unit = 2.0 ** int(np.frexp(self.copy.magnitude())[1])
+        return np.append(self.step_square, self.copy.record(self.z, slot, filled, relaxation))
+
+    def dual_residual(self) -> Array:
+        assert self.copy is not None
+        residual = np.zeros(self.z.shape)
+        self.copy.add_residual(residual)
+        return residual
+
+    def merge(self, first: Array, sums: Array) -> Array:
+        """Join the pieces' clusters across the cut, and vote as `merge_clusters` does."""
+        assert self.copy is not None
+        entries = np.arange(first.size).reshape(first.shape)
+        is_joined, (heads, tails) = self.copy.p == 0, entries[self.graph.edges.T]
+        pairs = (
+            np.r_[entries.ravel(), heads[is_joined]],
+            np.r_[np.take_along_axis(entries, first, 0).ravel(), tails[is_joined]],
+        )
+        links = sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (first.size,) * 2)
+        cluster = connected_components(links, directed=False)[1]
+        total, members, zeros = (np.bincount(cluster, part.ravel()) for part in sums)
+        return np.where(2 * zeros >= members, 0.0, total / members)[cluster].reshape(first.shape)
+
+    def evaluate(self, latest: Array) -> Array:
+        """These edges' terms of the objective at the ends' candidate, and of the Lagrangian."""
+        if self.copy is None:
+            squares = (((self.incidence @ z) ** 2).sum(axis=1) for z in (latest, self.z))
+            return np.array([self.graph.weights @ square / 2 for square in squares])
+        split = self.copy.split
+        lower = alone(split.value(self.copy.p)) + self.copy.dual_product()
+        return np.array([alone(split.value(self.incidence @ latest)), lower])
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("ej,ej->j", a, b)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

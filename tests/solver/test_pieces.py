@@ -1,0 +1,105 @@
+"""The graph in pieces gives the local answer, and only the cuts travel."""
+
+import networkx as nx
+import numpy as np
+import pytest
+import reference
+import zoo
+from in_pieces import InPieces
+from own_models import Box, Quadratic, targets
+from sklearn.exceptions import ConvergenceWarning
+
+import stratgm
+from stratgm import graphs
+from stratgm.graphs._partition import partition
+from stratgm.penalties import LinkNorm
+
+GRAPHS = {
+    "path": graphs.path(30),
+    "torus": graphs.product(a=graphs.cycle(8), b=graphs.cycle(6)),
+    "geometric": graphs.as_graph(nx.random_geometric_graph(80, 0.22, seed=0)),
+    "apart": graphs.as_graph(nx.disjoint_union_all([nx.cycle_graph(5)] * 4)),
+    "uneven": graphs.Graph(12, [(i, i + 1) for i in range(11)], [1, 9, 0, 2, 1, 0, 5, 1, 3, 1, 2]),
+}
+
+
+def solve(graph, coupling, size=3, strength=0.4, **options):
+    loss = Quadratic(targets(len(graph), size))
+    options = {"penalties": [LinkNorm(0.2), Box(1.2)], "tol": 1e-10} | options
+    return stratgm.solve(loss, graph, coupling=coupling, strength=strength, **options)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 6, 500])
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_parts_are_the_induced_subgraphs(name, count):
+    graph = GRAPHS[name]
+    parts = partition(graph, count, np.ones(len(graph)))
+    assert min(count, 2) <= len(parts) <= count
+    assert sorted(np.concatenate([part.vertices for part in parts])) == list(range(len(graph)))
+    adjacency = -graph.laplacian().toarray()
+    for part in parts:
+        found, whole = -part.graph.laplacian().toarray(), adjacency[part.vertices][:, part.vertices]
+        np.testing.assert_array_equal(np.triu(found, 1), np.triu(whole, 1))
+
+
+def test_a_grid_is_cut_into_equal_grids():
+    parts = partition(graphs.grid(40, 40), 16, np.ones(1600))
+    assert [part.graph._shape for part in parts] == [(10, 10)] * 16
+
+
+@pytest.mark.parametrize("coupling", reference.COUPLINGS)
+@pytest.mark.parametrize("name", GRAPHS)
+def test_every_coupling_gives_the_local_answer(name, coupling):
+    graph = GRAPHS[name]
+    local, cut = solve(graph, coupling), solve(graph, coupling, backend=InPieces(4))
+    assert cut.objective == pytest.approx(local.objective, rel=1e-9)
+    np.testing.assert_allclose(cut.theta, local.theta, atol=1e-4)
+    # An entry whose subgradient is at its bound may be zero, or as small as the residual.
+    ties = np.abs(cut.theta - local.theta)[(cut.theta == 0) != (local.theta == 0)]
+    assert len(ties) <= 1
+    assert (ties < 1e-8).all()
+
+
+@pytest.mark.parametrize("coupling", ["fused", "network"])
+def test_values_are_shared_exactly_across_the_cuts(coupling):
+    theta = solve(GRAPHS["torus"], coupling, strength=5, penalties=[], backend=InPieces(4)).theta
+    assert (theta == theta[0]).all()
+    np.testing.assert_allclose(theta[0], targets(48, 3).mean(axis=0), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", zoo.MODELS)
+def test_every_vertex_type_gives_the_local_answer(name):
+    graph = graphs.Graph(zoo.LABELS, [(0, 2), (2, 1), (1, 3)])  # whose pieces are no ranges
+    backend = InPieces(2)
+    local, cut = (zoo.fitted(name, graph=graph, tol=1e-9, backend=b) for b in ("local", backend))
+    assert sorted(part.vertices.tolist() for part in backend.plan.parts) == [[0, 2], [1, 3]]
+    assert cut.objective_ == pytest.approx(local.objective_, rel=1e-7, abs=1e-8)
+
+
+@pytest.mark.parametrize("strength", [1e-3, 1e3, 1e7])
+def test_any_stiffness_takes_about_the_local_iterations(strength):
+    graph, options = graphs.grid(24, 24), {"strength": strength, "tol": 1e-7}
+    local, cut = (solve(graph, "laplacian", **options, backend=b) for b in ("local", InPieces(9)))
+    assert cut.objective == pytest.approx(local.objective, rel=1e-6)
+    assert cut.n_iter <= 1.3 * local.n_iter + 3
+
+
+def test_only_the_cuts_travel():
+    backend = InPieces(4)
+    solution = solve(graphs.grid(200, 200), "laplacian", tol=1e-6, backend=backend)
+    assert backend.workers.bytes_moved / solution.n_iter < 0.2 * solution.theta.nbytes
+
+
+@pytest.mark.parametrize("coupling", reference.COUPLINGS)
+@pytest.mark.parametrize("name", ["path", "torus"])
+def test_a_checkpoint_resumes_with_other_pieces_or_none(name, coupling, tmp_path):
+    def run(backend, **options):
+        return solve(GRAPHS[name], coupling, checkpoint=tmp_path / "c", backend=backend, **options)
+
+    cold = solve(GRAPHS[name], coupling, backend=InPieces(2))
+    with pytest.warns(ConvergenceWarning):
+        run(InPieces(4), max_iter=cold.n_iter * 2 // 3, tol=1e-15)
+    resumed = run(InPieces(2))
+    assert resumed.n_iter < cold.n_iter
+    for solution in (resumed, run("local"), run(InPieces(3))):
+        assert solution.objective == pytest.approx(cold.objective, rel=1e-9)
