@@ -5,19 +5,42 @@ import os
 from functools import cache
 from pathlib import Path
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def total_memory() -> float:
+    """The bytes that this process may use; infinite where that is unknown."""
+    limits = [_machine_memory()]
+    with contextlib.suppress(ImportError):  # Windows has no ulimit
+        import resource
+
+        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in soft if limit > 0]
+    return min(limits)
 
 
 @cache
-def total_memory() -> float:
-    """The bytes of memory of this machine or container; infinite where that is unknown."""
+def _machine_memory() -> float:
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _limit_files() -> list[Path]:
+    """Those of a container, and of each control group around this process, as Slurm makes them."""
+    groups = {Path()}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own = Path(name.lstrip("/"))
+                groups |= {own, *own.parents}
+    current = [_GROUPS / group / "memory.max" for group in groups]
+    return current + [_GROUPS / "memory" / group / "memory.limit_in_bytes" for group in groups]
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:

@@ -6,7 +6,7 @@ so a model reads a new table as it read the first.
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from stratgm.cli._console import Console, plural
+from stratgm.cli._derived import as_returns, with_indicators, with_items
 from stratgm.cli._graph._expression import GraphExpression, Recipe
 from stratgm.cli._models import Kind
-from stratgm.cli._recordings import Recordings, find_recordings, without_short_pieces
+from stratgm.cli._recordings import Recordings, find_recordings, has_one_clock, without_short_pieces
 from stratgm.cli._roles import Roles
+from stratgm.cli._suspects import check_codes, twins_in
 from stratgm.tables import TableFile, TypedTable
 
 
@@ -47,18 +49,26 @@ def select(
     estimator: BaseEstimator,
     drop_missing: bool,
     console: Console,
+    words: bool = False,
 ) -> TypedTable:
-    """Read the columns that have a role."""
+    """Read the columns that have a role. With ``words``, any variable may hold them."""
     labels = [*roles.series, *(labelling.labels if labelling else ())]
     numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
     (labels if kind.has_classes else numeric).extend(roles.targets)
-    (labels if kind.has_label_variables(estimator) else numeric).extend(roles.variables)
+    measures: list[str] = []
+    for name in roles.columns:
+        is_label = kind.has_label_variables(estimator) or name in roles.indicators
+        (labels if is_label else measures if words or kind.has_items else numeric).append(name)
+    missing = getattr(estimator, "missing", "error")
     table = file.select(
-        [roles.time] if roles.time else [],
+        file.recordings,
         numeric=numeric,
         labels=labels,
+        measures=measures,
+        times=[roles.time] if roles.time else [],
         dates=labelling.dates if labelling else (),
-        drop_missing=drop_missing,
+        gaps=roles.columns if kind.takes_gaps(estimator) else (),
+        drop_missing=drop_missing or missing == "drop",
     )
     console.note(*table.notes)
     if table.n_dropped:
@@ -70,6 +80,12 @@ def select(
             f"{table.n_dropped + len(table.frame):,} rows for a missing value "
             f"({plural('line', table.n_dropped)} {first})"
         )
+    if kind.has_items:
+        table = with_items(table, measures)
+    if "none" not in map(str.lower, file.options.missing_code):
+        check_codes(table, [*numeric, *measures], console)
+    for text in twins_in(table, [*labels, *measures]):
+        console.warn(text)
     return table
 
 
@@ -98,10 +114,15 @@ def arrange(
     console: Console,
 ) -> ArrangedRows:
     """``lead_in`` is the number of rows that a recording must exceed."""
+    table = with_indicators(table, roles)
+    if roles.returns and roles.variables:
+        table, kept = as_returns(
+            table, roles, *_prices(file, table, strata, roles, kind, console), console
+        )
+        strata = None if strata is None else strata.iloc[kept].reset_index(drop=True)
     recordings, order = None, np.arange(len(table.frame))
     if kind.is_series:
-        keys = table.frame[roles.series] if roles.series else None if roles.one_series else strata
-        recordings = find_recordings(file, table, roles, keys, console)
+        recordings = find_recordings(file, table, roles, strata, console)
         recordings = without_short_pieces(recordings, table, roles, lead_in)
         if stranded := len(order) - len(recordings.order):
             console.note(
@@ -131,9 +152,29 @@ def arrange(
     return ArrangedRows(table, frame, table.lines[order], strata, recordings, arguments)
 
 
+def _prices(
+    file: TableFile,
+    table: TypedTable,
+    strata: pd.DataFrame | None,
+    roles: Roles,
+    kind: Kind,
+    console: Console,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the rows, and the number of the run of prices that each then belongs to."""
+    if kind.is_forecaster:
+        return _one_history(file, table, roles, console), np.zeros(len(table.frame), int)
+    if not roles.series and has_one_clock(file, table, roles):
+        strata = None  # they are regimes, and prices go on from one to the next
+    recordings = find_recordings(file, table, roles, strata, console)
+    return recordings.order, recordings.piece
+
+
 def _one_history(file: TableFile, table: TypedTable, roles: Roles, console: Console) -> np.ndarray:
     try:
-        order, _, _, piece = find_recordings(file, table, roles, None, console)
+        # A line with no values at all is a holiday, which breaks nothing.
+        partial = np.setdiff1d(table.dropped_lines, _holidays(file, table, roles))
+        whole = replace(table, dropped_lines=partial), replace(roles, one_series=True)
+        order, _, _, piece = find_recordings(file, *whole, None, console)
     except ValueError as error:
         raise ValueError(re.sub(r", or tell the recordings.*", "", str(error))) from None
     if piece[-1]:
@@ -144,3 +185,10 @@ def _one_history(file: TableFile, table: TypedTable, roles: Roles, console: Cons
             "--skip-lines if nothing happened then"
         )
     return order
+
+
+def _holidays(file: TableFile, table: TypedTable, roles: Roles) -> np.ndarray:
+    if not table.n_dropped:
+        return table.dropped_lines
+    every = file.select(roles.variables, numeric=True, gaps=roles.variables)
+    return every.lines[every.frame.isna().all(axis=1).to_numpy()]

@@ -2,33 +2,49 @@
 
 import contextlib
 import csv
+import glob
 import os
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 
 from stratgm._atomic import atomic_path
 from stratgm.cli._console import Console, UsageError
-from stratgm.tables import ReadOptions, TableFile, check_table_suffix, open_table
+from stratgm.tables import ReadOptions, TableFile, check_table_suffix, in_number_order, open_table
 
 
 class _Probed(Exception):
     """Leaves `atomic_path` without replacing the file."""
 
 
-def open_input(path: str, args: Namespace) -> TableFile:
+def expanded(patterns: Iterable[str]) -> list[str]:
+    """The files that are meant. Windows leaves patterns to the program, as quotes do elsewhere."""
+    paths: list[str] = []
+    for pattern in patterns:
+        found = [] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        paths += sorted(found, key=in_number_order) or [pattern]
+    real = [os.path.realpath(path) for path in paths]
+    if len(set(real)) < len(real):
+        twice = next(path for path, one in zip(paths, real, strict=True) if real.count(one) > 1)
+        raise UsageError(f"{twice} is named twice, so its rows would count twice")
+    return paths
+
+
+def open_input(
+    paths: Sequence[str], args: Namespace, check_width: Callable[[int], None] | None = None
+) -> TableFile:
     given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
     options = {name: value for name, value in given.items() if value is not None}
-    if path.lower().endswith(".stratgm"):
+    for path in (path for path in paths if path.lower().endswith(".stratgm")):
         raise UsageError(f"{path} is a saved model, but a table is needed there")
-    return open_table(path, **options)
+    return open_table(*paths, check_width=check_width, **options)
 
 
 def open_second_input(path: str, args: Namespace, console: Console) -> TableFile:
     """A table beside the command's FILE. The same flags read it."""
     if args.skip_lines:
         console.note(f"--skip-lines leaves the same lines out of {path}")
-    return open_input(path, args)
+    return open_input(expanded([path]), args)
 
 
 def has_column(file: TableFile, name: str) -> bool:

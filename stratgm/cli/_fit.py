@@ -6,6 +6,7 @@ model is saved with the roles of its columns, by which the other commands read a
 
 import os
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,21 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from stratgm import CovarianceForecaster, StratifiedCovariance
-from stratgm.cli._console import Console, UsageError, plural
-from stratgm.cli._data import ArrangedRows, arrange, select, with_way_out
-from stratgm.cli._files import check_outputs, named_columns, open_input, open_second_input
+from stratgm._memory import require_memory
+from stratgm.cli._console import Console, UsageError, plural, shown
+from stratgm.cli._data import arrange, select, with_way_out
+from stratgm.cli._derived import choose_indicators
+from stratgm.cli._files import check_outputs, expanded, named_columns, open_input, open_second_input
+from stratgm.cli._graph._expression import GraphExpression
 from stratgm.cli._graph._strata import Strata, edge_files
 from stratgm.cli._graph._vertices import Vertices
+from stratgm.cli._links import NAMING, link_files, name_links
+from stratgm.cli._matrices import matrices_in, refuse_matrices, row_names
 from stratgm.cli._models import Kind
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
+from stratgm.cli._suspects import as_long_table, check_orientation, twins_in
 from stratgm.cli._tuning import check_factors, keyword_value, most_lags, searched, tuned
 from stratgm.cli._wording import library_call
 from stratgm.distributed import RayBackend
@@ -39,51 +46,150 @@ def fit(args: Namespace, console: Console) -> None:
     kind: Kind = args.kind
     flags = vars(args)
     params = searched(args, kind)
+    args.files = expanded(args.files)
     _check_files(args)
     estimator = _estimator(args, console)
+    sized = Internals(StratifiedCovariance() if kind.is_forecaster else estimator)
 
-    file = open_input(args.file, args)
+    file = open_input(args.files, args, partial(_check_width, args, sized))
     by = named_columns(file, args.by)
     strata = Strata(by, args.graph, file.resolve) if by or args.graph is not None else None
     expression = None if strata is None else strata.expression
     check_factors(params or {}, expression.names if expression else [])
     roles = _roles(args, file, list(map(file.resolve, expression.columns if expression else ())))
-    _name_variables(estimator, args, file)
+    if inputs := named_columns(file, flags.get("exog")):
+        estimator.exog = inputs
     try:
-        table = select(file, roles, expression, kind, estimator, args.drop_missing, console)
+        table = _select(args, file, roles, expression, estimator, console)
     except ValueError as error:
-        raise with_way_out(error, [] if args.columns else roles.variables, kind) from None
+        raise _explained(error, args, file, roles, expression) from None
+    nodes = [name for name in roles.variables if name not in inputs]
+    name_links(estimator, args, file, nodes, console)
     labels = None
     if strata is not None:
-        sized = Internals(StratifiedCovariance() if kind.is_forecaster else estimator)
         estimator.graph, labels, roles.recipe, _ = strata.fit(
             table, sized, len(roles.variables), console
         )
-    if not args.columns:
-        _warn_of_counters(table, roles, kind, console)
     if isinstance(flags.get("strength"), dict):
         estimator.strength = _strength(args.strength, expression.names if expression else [])
 
-    lead_in = most_lags(kind, estimator, params)
-    data = arrange(file, table, labels, roles, kind, lead_in, console)
-    model, arguments = estimator, data.arguments
+    model = estimator
     if params is not None:
         model = tuned(estimator, params, args, len(roles.variables), console.verbose)
-        if args.validation is not None:
-            arguments = arguments | _validation(args, roles, estimator, lead_in, console)
     if args.output is None and args.table is None:
         console.note("nothing will be saved; -o writes the model, and --table its results")
+    if flags.get("sample_size") is not None:
+        names = row_names(file, roles.variables)
+        matrices, sizes = matrices_in(table, labels, roles.variables, names, args.sample_size)
+        with library_call(console, file.source):
+            model.fit_covariances(matrices, sizes)
+        n_rows = round(getattr(model, "best_estimator_", model).counts_.sum())
+        _write(
+            args, model, roles, {"file": file.source, "rows": n_rows, "dropped_rows": 0}, console
+        )
+        return
+
+    lead_in = most_lags(kind, estimator, params)
+    try:
+        data = arrange(file, table, labels, roles, kind, lead_in, console)
+    except ValueError as error:
+        raise _explained(error, args, file, roles, expression, table) from None
+    arguments = data.arguments
+    if flags.get("validation") is not None:
+        arguments = arguments | _validation(args, roles, estimator, lead_in, console)
+    _announce(kind, estimator, len(data.frame), roles, console)
+    # With two tables, a row that the library names could be in either.
+    lines = data.lines.tolist() if flags.get("validation") is None else []
+    with library_call(console, file.source, lines):
+        model.fit(data.frame[roles.variables], **arguments)
+    _write(args, model, roles, data.counts(), console)
+
+
+def _announce(
+    kind: Kind, estimator: BaseEstimator, n_rows: int, roles: Roles, console: Console
+) -> None:
     n_vertices = 0 if estimator.graph is None else len(estimator.graph)
     console.progress(
-        f"fitting {kind.name} to {len(data.frame):,} rows of {len(roles.variables):,} "
+        f"fitting {kind.name} to {n_rows:,} rows of {len(roles.variables):,} "
         + plural("variable", len(roles.variables))
         + (f" at {n_vertices:,} vertices" if n_vertices > 1 else "")
     )
-    # With two tables, a row that the library names could be in either.
-    lines = data.lines.tolist() if flags.get("validation") is None else []
-    with library_call(console, args.file, lines):
-        model.fit(data.frame[roles.variables], **arguments)
-    _write(args, model, roles, data, console)
+
+
+def _check_width(args: Namespace, estimator: Internals, width: int) -> None:
+    """Refuse a table that is too wide for even one vertex, before its cells are read."""
+    if args.columns or args.transpose or args.pivot:
+        return
+    width -= sum(text.count(",") + 1 for text in args.exclude or ())
+    require_memory(
+        estimator.bytes_needed(1, 0, max(width, 1)),
+        f"a {args.kind.name} model of the {width:,} columns of {args.files[0]}",
+        "Choose some with --columns, or pass --transpose if the variables are in the rows",
+    )
+
+
+def _select(
+    args: Namespace,
+    file: TableFile,
+    roles: Roles,
+    expression: GraphExpression | None,
+    estimator: BaseEstimator,
+    console: Console,
+) -> TypedTable:
+    """Read the table, and settle ``roles.variables`` by what it holds."""
+    kind = args.kind
+    if vars(args).get("sample_size") is not None:
+        names = row_names(file, roles.variables)
+        roles.variables = [name for name in roles.variables if name != names]
+        labels = [*(expression.columns if expression else ()), *([names] if names else [])]
+        table = file.select([], numeric=roles.variables, labels=labels, gaps=roles.variables)
+        console.note(*table.notes)
+        return table
+    if not args.columns and not kind.has_label_variables(estimator):
+        _leave_out_dates(file, roles, console)
+    refuse_matrices(file, roles.variables, kind)
+    if not args.columns:
+        check_orientation(file, roles.variables, kind, console)
+    words = kind.most_words > 0
+    table = select(file, roles, expression, kind, estimator, args.drop_missing, console, words)
+    if not args.columns:
+        _warn_of_counters(table, roles, kind, console)
+    if words:
+        has_baseline = getattr(estimator, "fit_intercept", True)
+        choose_indicators(table, roles, has_baseline, kind.most_words, console)
+    return table
+
+
+def _leave_out_dates(file: TableFile, roles: Roles, console: Console) -> None:
+    dated = [name for name in roles.variables if file.holds_dates(name)]
+    if dated and len(dated) < len(roles.variables):
+        roles.variables = [name for name in roles.variables if name not in dated]
+        console.note(f"{file.source}: {shown(dated)} holds dates, so it is not a variable")
+
+
+def _explained(
+    error: ValueError,
+    args: Namespace,
+    file: TableFile,
+    roles: Roles,
+    expression: GraphExpression | None,
+    table: TypedTable | None = None,
+) -> ValueError:
+    """An error in reading or ordering the rows, with its likely cause if the table shows one."""
+    text, labels = str(error), expression.labels if expression else []
+    is_mixed_up = any(sign in text for sign in ("is not a number", " twice", "are not in order"))
+    if (
+        is_mixed_up
+        and not args.kind.has_target
+        and (long := as_long_table(file, roles, labels, text))
+    ):
+        return long
+    if table is not None and "the lags need" in text:
+        for twins in twins_in(table, [*labels, *roles.series]):
+            return ValueError(
+                f"{twins}, so a recording is too short for the lags. Spell them alike"
+            )
+    return with_way_out(error, [] if args.columns else roles.variables, args.kind)
 
 
 def _check_files(args: Namespace) -> None:
@@ -93,9 +199,14 @@ def _check_files(args: Namespace) -> None:
             f"-o {args.output}: -o saves the model, as NAME.stratgm. --table writes a table, and "
             "'stratgm report' a page"
         )
+    if flags.get("sample_size") is not None:
+        for name in ("weight", "returns", "validation", "folds", "split"):
+            if flags[name] is not None:
+                raise UsageError(f"--{name} needs the samples, so it cannot go with --sample-size")
     if flags.get("threshold", 0) < 0:
         raise UsageError("--threshold must not be negative")
-    inputs = [args.file, flags.get("validation"), flags.get("paths"), *edge_files(args.graph)]
+    inputs = [*args.files, flags.get("validation"), flags.get("paths")]
+    inputs += [*edge_files(args.graph), *link_files(args)]
     tables = {"--table": args.table, "--search-table": flags.get("search_table")}
     others = {"-o": args.output, "--checkpoint": flags.get("checkpoint")}
     check_outputs(inputs, others | tables, tables)
@@ -105,7 +216,13 @@ def _estimator(args: Namespace, console: Console) -> BaseEstimator:
     """With every option that does not depend on the table, checked before that is read."""
     kind, flags = args.kind, vars(args)
     given = [option.keyword for option in kind.options if flags[option.keyword] is not None]
-    options = {keyword: keyword_value(keyword, flags[keyword]) for keyword in given}
+    options = {
+        keyword: keyword_value(keyword, flags[keyword])
+        for keyword in given
+        if keyword not in NAMING
+    }
+    if args.drop_missing and flags.get("missing") == "error":
+        raise UsageError("pass either --drop-missing or --missing error")
     if flags.get("eigenvectors") is not None:
         if flags.get("coupling") not in (None, "laplacian"):
             raise UsageError(f"--eigenvectors is for the laplacian coupling, not {args.coupling}")
@@ -140,6 +257,11 @@ def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
     roles = Roles(targets=named("target"), series=named("series"), features=named("features"))
     roles.weight, roles.time = one("weight"), one("time")
     roles.one_series = vars(args).get("one_series", False)
+    roles.keep_order = vars(args).get("keep_order", False)
+    if vars(args).get("returns") not in (None, "none"):
+        roles.returns, roles.inputs = args.returns, named("exog")
+    if roles.keep_order and roles.time:
+        raise UsageError("pass either --time or --keep-order")
     if roles.series and roles.one_series:
         raise UsageError("pass either --series or --one-series")
     if roles.features and strata:
@@ -148,29 +270,15 @@ def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
         raise UsageError("a classifier has one --target")
     for name in (name for name in roles.targets if name in (*named("columns"), *strata)):
         raise UsageError(f"{name!r} is the target, so it cannot be a variable or a stratum too")
-    excluded = named("exclude")
+    excluded = set(named("exclude"))
     taken = {*roles.others, *strata}
     candidates = named("columns") or [name for name in file.columns if name not in taken]
     kept = [name for name in candidates if name not in excluded]
     roles.variables = list(dict.fromkeys([*kept, *named("exog")]))
     if not roles.variables:
         advice = "; 'stratgm fit distribution' needs no features" if args.kind.has_target else ""
-        raise ValueError(f"{args.file} has no columns left to be the variables{advice}")
+        raise ValueError(f"{file.source} has no columns left to be the variables{advice}")
     return roles
-
-
-def _name_variables(estimator: BaseEstimator, args: Namespace, file: TableFile) -> None:
-    """Set the options that name variables, in the file's spelling."""
-    if vars(args).get("exog"):
-        estimator.exog = named_columns(file, args.exog)
-    pairs = []
-    for text in vars(args).get("zero") or ():
-        ends = named_columns(file, text)
-        if "," not in text or not 1 <= len(ends) <= 2:
-            raise UsageError(f"--zero {text}: give two variables, as SOURCE,TARGET")
-        pairs.append((ends[0], ends[-1]))
-    if pairs:
-        estimator.zeros = pairs
 
 
 def _strength(given: dict[str, float], factors: list[str]) -> float | dict[str, float]:
@@ -191,6 +299,7 @@ def _warn_of_counters(table: TypedTable, roles: Roles, kind: Kind, console: Cons
         if values.dtype.kind != "i" or len(values) < LEAST_COUNTER:
             continue
         steps = np.diff(values)
+        steps = -steps if steps[0] < 0 else steps
         if (steps > 0).all() or (steps == 1).mean() > 0.9:
             flag = "--time or --exclude" if kind.is_timed else "--exclude"
             console.warn(f"{name!r} is a variable, but seems to count the rows; pass it to {flag}")
@@ -208,10 +317,9 @@ def _validation(
 
 
 def _write(
-    args: Namespace, model: BaseEstimator, roles: Roles, data: ArrangedRows, console: Console
+    args: Namespace, model: BaseEstimator, roles: Roles, counts: dict[str, Any], console: Console
 ) -> None:
-    counts = data.counts()
-    origin = counts | {"file": Path(args.file).name}
+    origin = counts | {"file": Path(counts["file"]).name}
     saved = SavedModel.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
     if args.output is not None:
         _prepare_for_python(model, args.kind, roles)

@@ -1,6 +1,7 @@
 """From a flag's text to its value."""
 
 import argparse
+import csv
 import math
 import re
 from typing import Any
@@ -33,9 +34,13 @@ def strength(text: str) -> float | dict[str, float]:
     return by_name(text, number)
 
 
-def bins(text: str) -> int | dict[str, int]:
+def counts(text: str) -> int | dict[str, int]:
     """``8`` or ``size=8,direction=4``."""
     return by_name(text, count)
+
+
+def columns(text: str) -> list[str]:
+    return next(csv.reader([text], skipinitialspace=True), [])
 
 
 def by_name(text: str, convert: Any) -> Any:

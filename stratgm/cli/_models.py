@@ -78,6 +78,7 @@ _COUPLING = (
     _choice("weighting", ("proportional", "count", "equal"), "the weight of each vertex's loss"),
     _switch("standardize", "scale the columns, so that penalties do not depend on units", True),
 )
+_MISSING = _choice("missing", ("error", "drop"), "refuse rows with a gap, or drop and count them")
 _LINKS = (
     _number("alpha", "the penalty that removes links or coefficients", 0.0),
     _switch("penalize_diagonal", "let --alpha act on own links and intercepts too"),
@@ -91,8 +92,17 @@ SOLVER = (
     Option("checkpoint", str, "save the solver's state here, and resume from it", "FILE"),
 )
 _CENTER = _choice("center", ("auto", "stratum", "pooled", "none"), "which means are subtracted")
-_NETWORK = (*_COUPLING, *_LINKS, _CENTER, *SOLVER)
-_STRATIFIED = (*_COUPLING, *_LINKS, *SOLVER)
+_LINK_WEIGHTS = Option(
+    "link_weights",
+    str,
+    "factors on --alpha: adaptive, or a table of source, target and weight, or a matrix",
+    "FILE",
+)
+_BLOCKS = Option(
+    "blocks", str, "link groups of variables: 'front=Fz,Cz;back=Pz,Oz', or a table", "BLOCKS"
+)
+_NETWORK = (*_COUPLING, *_LINKS, _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER)
+_STRATIFIED = (*_COUPLING, *_LINKS, _MISSING, *SOLVER)
 _RIDGE = _number("ridge", "the penalty on half the squared norm", 0.0)
 _INTERCEPT = _switch("fit_intercept", "give each vertex a free constant", True)
 _LAGS = _whole("lags", "how many past rows predict a row", 1)
@@ -177,10 +187,18 @@ class Kind:
         What ``--table`` writes, for ``--help``.
     link_weight
         What the weight of a network's link is.
+    has_lag_coefficients
+        Whether ``coef_`` holds a matrix for each lag, which the table of links then shows.
+    most_words
+        A column with up to this many different words becomes indicators.
+    has_items
+        Whether the variables are 0 or 1, which a table may write as yes and no.
     metric
         What the estimator's ``score`` is, if the model has a target.
     has_label_variables
         Whether an estimator with these options takes its variables as labels, not numbers.
+    takes_gaps
+        Whether an estimator with these options takes NaN among its variables.
     prediction
         By default `OUTCOMES` for a model with a target, `FORECASTS` for one that can forecast, and
         `LIKELIHOODS` for any other.
@@ -199,8 +217,12 @@ class Kind:
     examples: tuple[str, ...] = ()
     table: str = "the results at each vertex"
     link_weight: str = "weight"
+    has_lag_coefficients: bool = False
+    most_words: int = 0
+    has_items: bool = False
     metric: str = "score"
     has_label_variables: Callable[[Any], bool] = lambda estimator: False
+    takes_gaps: Callable[[Any], bool] = lambda model: getattr(model, "missing", None) == "model"
     prediction: Predictor | None = None
     sections: tuple[Section | str, ...] | None = None
 
@@ -296,7 +318,11 @@ _KINDS = (
         "StratifiedCovariance",
         "covariances, or a network of conditional dependence, from independent rows",
         traits=("network", "zeros", "matrices"),
-        own=(_number("trace", "the penalty on the trace of the precision matrix", 0.0), _RIDGE),
+        own=(
+            _number("trace", "the penalty on the trace of the precision matrix", 0.0),
+            _RIDGE,
+            _BLOCKS,
+        ),
         shared=_NETWORK,
         examples=(
             "genes.csv --by tissue --alpha 0.1 --coupling fused --strength 0.05 --table links.csv",
@@ -317,13 +343,15 @@ _KINDS = (
             _whole("exog_lags", "past values of the inputs to use besides the present one", 0),
             replace(_INTERCEPT, default=False),
             _choice("noise", ("auto", "stratum", "pooled", "diagonal"), "the noise covariance"),
+            _BLOCKS,
         ),
         shared=_with_defaults(_NETWORK, coupling="fused", fuse_diagonal=False),
         examples=(
             "eeg.csv --by diagnosis --series subject --lags 2 --tune -o eeg.stratgm",
             "macro.csv --time quarter --exog oil --alpha 0.1 --table links.csv",
         ),
-        table=_LINK_TABLE + ", with its standardised size",
+        table=_LINK_TABLE + ", with its standardised size, sign and coefficients",
+        has_lag_coefficients=True,
         link_weight="standardised size",
         prediction=FORECASTS,
         sections=("networks", "prediction_errors"),
@@ -391,7 +419,8 @@ _KINDS = (
             _number("epsilon", "added to the diagonal of a singular covariance", 0.0),
             _switch("refit", "replace the kept paths by maximum-likelihood estimates"),
         ),
-        shared=(*_COUPLING, _LINKS[0], _CENTER, *SOLVER),  # a path matrix has no diagonal
+        # A path matrix has no diagonal.
+        shared=(*_COUPLING, _LINKS[0], _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER),
         examples=(
             "pupils.csv --by school --paths 'grade ~ effort + iq; effort ~ iq' -o pupils.stratgm",
         ),
@@ -399,6 +428,21 @@ _KINDS = (
         link_weight="path coefficient",
         prediction=CONDITIONALS,
         sections=("path_diagrams", "refit"),
+    ),
+    Kind(
+        "ising",
+        "StratifiedIsing",
+        "a network of binary items, such as symptoms or votes",
+        traits=("network", "zeros"),
+        own=(_RIDGE,),
+        shared=(*_COUPLING, *_LINKS, _LINK_WEIGHTS, _MISSING, *SOLVER),
+        examples=("symptoms.csv --by sex --exclude id --tune --table links.csv",),
+        table=_LINK_TABLE + ", with its interaction",
+        link_weight="interaction",
+        has_items=True,
+        prediction=Predictor(
+            "item_probabilities", "each item's probability given the others, and their likelihood"
+        ),
     ),
     Kind(
         "regressor",
@@ -419,6 +463,7 @@ _KINDS = (
         ),
         table="one row per vertex and coefficient",
         metric="r2",
+        most_words=100,
         prediction=OUTCOMES,
         sections=("coefficients",),
     ),
@@ -434,6 +479,7 @@ _KINDS = (
         ),
         table="one row per vertex and coefficient",
         metric="accuracy",
+        most_words=100,
         prediction=OUTCOMES,
         sections=("coefficients",),
     ),
@@ -443,7 +489,7 @@ _KINDS = (
         "the mean, rate or category shares of an outcome that has no features",
         traits=(),
         own=(_choice("family", _FAMILIES, "a categorical outcome is one column of labels"), _RIDGE),
-        shared=(*_COUPLING, *SOLVER),
+        shared=(*_COUPLING, _MISSING, *SOLVER),
         examples=(
             "calls.csv --columns calls --family poisson --graph 'hour_of_week(time)' --table t.csv",
         ),
@@ -458,7 +504,7 @@ _KINDS = (
         "the covariance of the next row of a series of returns",
         traits=("forecaster",),
         own=(
-            Option("bins", types.bins, "of each feature: 8, or size=8,direction=4", "BINS", 8),
+            Option("bins", types.counts, "of each feature: 8, or size=8,direction=4", "BINS", 8),
             _switch("keep_builtin", "use size and direction beside --features"),
             _number("volatility_halflife", "of the moving volatilities", 63.0, "ROWS"),
             _number("correlation_halflife", "of the moving correlations", 250.0, "ROWS"),

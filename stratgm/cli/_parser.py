@@ -111,7 +111,8 @@ def _add_fit(models: Any, kind: Kind) -> None:
         epilog=f"{_GRAPHS}\n\n{_examples(prog, *kind.examples)}" if kind.examples else _GRAPHS,
     )
     parser.set_defaults(run="_fit:fit", kind=kind)
-    parser.add_argument("file", metavar="FILE", help="a CSV, TSV, Parquet or xlsx table")
+    text = "a table in CSV, Parquet, xlsx or another format; or several with the same columns"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=text)
     parser.add_argument("-o", "--output", metavar="FILE", help="save the model, as NAME.stratgm")
     parser.add_argument("--table", metavar="FILE", help=f"write {kind.table} ({_TABLES})")
     if kind.is_network:
@@ -163,6 +164,11 @@ def _add_roles(parser: Any, kind: Kind) -> None:
         _add_time(group)
     else:
         _add_weight(group)
+    if kind.is_timed or kind.takes("matrices"):
+        _add_prices(group)
+    if kind.takes("matrices"):
+        text = "FILE is a covariance or correlation matrix of N samples; for several, a=50,b=80"
+        group.add_argument("--sample-size", type=types.counts, metavar="N", help=text)
 
 
 def _add_series(group: Any) -> None:
@@ -172,8 +178,15 @@ def _add_series(group: Any) -> None:
 
 
 def _add_time(group: Any) -> None:
-    text = "numbers or dates that order the rows; by default the file's order"
+    text = "numbers or dates that order the rows; by default the file's order, or its reverse"
     group.add_argument("--time", metavar="COLUMN", help=text)
+
+
+def _add_prices(group: Any) -> None:
+    text = "keep the file's order, even if dates in it fall or are shuffled"
+    group.add_argument("--keep-order", action="store_true", help=text)
+    text = "the variables are prices: take their returns"
+    group.add_argument("--returns", choices=("log", "simple", "none"), help=text)
 
 
 def _add_weight(group: Any) -> None:
@@ -221,7 +234,8 @@ def _add_tuning(parser: Any) -> None:
 
 def _add_saved_model(parser: Any, target: str) -> Any:
     parser.add_argument("model", metavar="MODEL", help="a file from 'stratgm fit' or stratgm.save")
-    parser.add_argument("file", metavar="FILE", help="a table; its columns are matched by name")
+    text = "a table, or several; columns are matched by name"
+    parser.add_argument("files", nargs="+", metavar="FILE", help=text)
     text = "take a forecaster's FILE as a history of its own, or as the rows after those fitted"
     parser.add_argument("--restart", action=argparse.BooleanOptionalAction, help=text)
     group = parser.add_argument_group("columns (only if the model does not know their names)")
@@ -231,6 +245,7 @@ def _add_saved_model(parser: Any, target: str) -> Any:
     _columns(group, "--features", "a forecaster's features, in the model's order")
     _add_series(group)
     _add_time(group)
+    _add_prices(group)
     return group
 
 
@@ -308,11 +323,18 @@ def _add_report(commands: Any) -> None:
 def _add_reading(parser: Any) -> None:
     add = parser.add_argument_group("reading (a message says when one is needed)").add_argument
     add("--drop-missing", action="store_true", help="drop and count rows with a missing value")
+    text = "a value that means missing, as in -999 or age=99; may be repeated"
+    add("--missing-code", action="append", metavar="CODE", help=text)
     add("--keep-na", action="store_true", help="read NA and null as labels in text columns")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--delimiter", metavar="CHARACTER", help="also tab or space")
     add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
-    add("--sheet", help="a worksheet's name, or its position from 1")
+    add("--sheet", help="a worksheet's name or position from 1; an array; a file in a zip archive")
+    add("--table-number", type=types.count, metavar="N", help="which of a file's tables to read")
+    text = "the variables are in the rows"
+    add("--transpose", action=argparse.BooleanOptionalAction, help=text)
+    text = "make a column for each name of a long table, as in date,ticker,price"
+    add("--pivot", type=types.columns, metavar="KEYS,NAMES,VALUES", help=text)
     text = "the line that names the columns; with 0 they are x1, x2, ..."
     add("--header-line", type=types.whole, metavar="LINE", help=text)
     text = "lines that are not data, such as 2 or 2,40-42"

@@ -17,6 +17,7 @@ from stratgm.cli._console import Console, UsageError
 from stratgm.cli._data import ArrangedRows
 from stratgm.cli._files import (
     check_outputs,
+    expanded,
     has_column,
     named_columns,
     open_input,
@@ -31,9 +32,10 @@ from stratgm.tables import TableFile, write_table
 
 
 def predict(args: Namespace, console: Console) -> None:
-    check_outputs([args.model, args.file, args.future], {"-o": args.output}, ["-o"])
+    paths = expanded(args.files)
+    check_outputs([args.model, *paths, args.future], {"-o": args.output}, ["-o"])
     saved = SavedModel.load(args.model)
-    file = open_input(args.file, args)
+    file = open_input(paths, args)
     roles = saved.roles_in(file, args, console)
     kept, future = named_columns(file, args.keep), _future(saved, roles, args, console)
     present = replace(roles, variables=_observed(saved, file, roles, args, console), targets=[])
@@ -41,7 +43,7 @@ def predict(args: Namespace, console: Console) -> None:
         raise UsageError("a forecaster looks one row ahead, so --steps can only be 1")
     lead_in = 0 if args.steps else most_lags(saved.kind, saved.estimator)
     data = saved.read(file, present, args, console, lead_in)
-    with library_call(console, args.file, data.lines.tolist()):
+    with library_call(console, file.source, data.lines.tolist()):
         prediction = saved.kind.predictor(Request(saved, data, roles, args.steps, future))
     table = _with_row_labels(file, data, roles, kept, prediction)
 
@@ -53,7 +55,7 @@ def predict(args: Namespace, console: Console) -> None:
         console.result(facts | {"columns": list(table), "predictions": table.to_dict("records")})
     else:
         if console.quiet and facts["dropped_rows"]:  # CSV has no place for the count
-            console.warn(f"{args.file}: dropped rows: {facts['dropped_rows']:,}")
+            console.warn(f"{file.source}: dropped rows: {facts['dropped_rows']:,}")
         with tempfile.TemporaryDirectory() as folder:
             write_table(table, path := Path(folder, "table.csv"))
             with path.open(encoding="utf-8-sig") as text:
@@ -71,7 +73,7 @@ def _observed(
     if needs == "all":
         return roles.variables
     if absent := [name for name in roles.variables if name not in found]:
-        console.note(f"{args.file} lacks {', '.join(absent)}, so the model predicts that")
+        console.note(f"{file.source} lacks {', '.join(absent)}, so the model predicts that")
     spelled = {file.resolve(name): name for name in found}
     for value in args.target or ():
         is_one = has_column(file, value) or value in absent
@@ -83,7 +85,7 @@ def _observed(
             found = [other for other in found if other != spelled[file.resolve(name)]]
     if not found:
         raise ValueError(
-            f"{args.file} has no variable of {args.model} to predict from; they are "
+            f"{file.source} has no variable of {args.model} to predict from; they are "
             + ", ".join(roles.variables)
         )
     return found
@@ -115,16 +117,19 @@ def _with_row_labels(
     rows = np.arange(len(data.frame)) if prediction.rows is None else prediction.rows
     lines = data.lines[rows]
     labels: dict[str, Any] = {name: file.copy_of(name)[lines].array for name in kept}
-    for name in [*roles.series, *([roles.time] if roles.time else [])]:
+    for name in [*file.recordings, *roles.series, *([roles.time] if roles.time else [])]:
         labels[name] = data.frame[name].array[rows]
     for factor in roles.recipe.factors if roles.recipe and data.strata is not None else ():
         assert data.strata is not None
         is_bin = factor.name == factor.column and hasattr(factor.rule, "edges")
         name = f"{factor.name}_bin" if is_bin else factor.name
         labels[name] = data.strata[factor.name].array[rows]
-    table = {"line": lines}
+    table = {"line": pd.Series(lines, dtype=lines.dtype)}
     for name, values in labels.items():
         while name in table or name in columns:
             name += "_"
         table[name] = values
-    return pd.DataFrame(table | columns).sort_values("line", kind="stable")
+    frame = pd.DataFrame(table | columns).sort_values("line", kind="stable")
+    if lines.dtype == object:  # of several files
+        frame["line"] = [place.line for place in frame["line"]]
+    return frame

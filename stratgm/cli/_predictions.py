@@ -70,6 +70,14 @@ def outcomes(request: Request) -> Prediction:
     return Prediction(columns)
 
 
+def item_probabilities(request: Request) -> Prediction:
+    """The chance that each binary item is 1, given the row's other items."""
+    model, X = request.saved.estimator, request.matrix()
+    chances = model.conditional_probability(X, **request.data.arguments)
+    columns = _named("probability", request.roles.variables, chances)
+    return Prediction(columns | likelihoods(request).columns)
+
+
 def means(request: Request) -> Prediction:
     """A distribution's mean at each row's vertex, and the likelihood of outcomes that are given."""
     model, variables = request.saved.estimator, request.roles.variables

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console, plural
+from stratgm.cli._direction import oldest_first, unused_dates
 from stratgm.cli._roles import Roles
 from stratgm.tables import TableFile, TypedTable
 
@@ -22,21 +23,40 @@ class Recordings(NamedTuple):
 
 
 def find_recordings(
-    file: TableFile, table: TypedTable, roles: Roles, keys: pd.DataFrame | None, console: Console
+    file: TableFile, table: TypedTable, roles: Roles, strata: pd.DataFrame | None, console: Console
 ) -> Recordings:
-    """``keys`` holds the labels that separate recordings, if there are any."""
-    series = np.zeros(len(table.frame), np.int64)
-    if keys is not None:
-        series = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
+    """Labels separate recordings, and so do files unless their rows have a series and a time."""
+    keys = table.frame[roles.series] if roles.series else None if roles.one_series else strata
+    is_joined = roles.one_series or (roles.series and roles.time)
+    origin = _groups(table.frame[[] if is_joined else list(file.recordings)])
+    series = origin if keys is None else pd.factorize(origin * len(keys) + _groups(keys))[0]
     if roles.time is None:
-        order, recording = np.arange(len(series)), _numbered(np.diff(series) != 0)
-        cut = np.diff(np.searchsorted(table.dropped_lines, table.lines)) > 0
+        runs = _numbered(np.diff(series) != 0)
+        cuts = _numbered(np.diff(np.searchsorted(table.dropped_lines, table.lines)) > 0)
+        order = (
+            np.arange(len(runs)) if roles.keep_order else oldest_first(file, table, runs, console)
+        )
+        recording, cut = _numbered(np.diff(runs[order]) != 0), np.diff(cuts[order]) != 0
     else:
         times = _times(table, roles.time)
-        order, recording = _in_time_order(times, series, share_clock=not roles.series)
+        order, recording = _in_time_order(times, series, origin, share_clock=not roles.series)
         _check_steps(table, roles, order, recording, times[order], console)
-        cut = _dropped_between(file, table, roles, order, times[order])
+        owners = [*roles.series, *(() if is_joined else file.recordings)]
+        cut = _dropped_between(file, table, roles.time, owners, order, times[order])
     return Recordings(order, series[order], recording, _numbered((np.diff(recording) != 0) | cut))
+
+
+def has_one_clock(file: TableFile, table: TypedTable, roles: Roles) -> bool:
+    """Whether no two rows have the same time, as far as the table tells."""
+    if roles.time is not None:
+        return bool(table.frame[roles.time].is_unique)
+    return any(dates.is_unique for _, dates in unused_dates(file, table))
+
+
+def _groups(keys: pd.DataFrame) -> np.ndarray:
+    if not keys.shape[1]:
+        return np.zeros(len(keys), np.int64)
+    return keys.groupby(list(keys), sort=False).ngroup().to_numpy()
 
 
 def _numbered(is_new: np.ndarray) -> np.ndarray:
@@ -45,13 +65,15 @@ def _numbered(is_new: np.ndarray) -> np.ndarray:
 
 
 def _in_time_order(
-    times: np.ndarray, series: np.ndarray, share_clock: bool
+    times: np.ndarray, series: np.ndarray, origin: np.ndarray, share_clock: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The order of the rows and their recordings, which are sorted by when they start.
 
     On a shared clock, a stratum that sits out a time is a regime whose spell has ended.
     """
     ticks = np.unique(times, return_inverse=True)[1]
+    if origin.any():  # each file has a clock of its own
+        ticks = np.unique(origin * len(ticks) + ticks, return_inverse=True)[1]
     order = np.lexsort((ticks, series))
     ticks = ticks[order]
     recording = _numbered((np.diff(series[order]) != 0) | (share_clock & (np.diff(ticks) > 1)))
@@ -68,12 +90,12 @@ def without_short_pieces(
     lengths = np.bincount(recording)
     if is_short.any() and (not table.n_dropped or np.median(lengths) <= lags):
         short = np.flatnonzero(lengths <= lags)
-        line, length = table.lines[order[recording == short[0]][0]], lengths[short[0]]
+        row, length = order[recording == short[0]][0], lengths[short[0]]
         ways = [] if roles.time or roles.one_series else ["--time if recordings are interleaved"]
         if not roles.series and not roles.one_series and len(lengths) > 1:
             ways.append("--series or --one-series if a recording goes on across strata")
         raise ValueError(
-            f"{table.source}, line {line}: the recording that starts here has {length} "
+            f"{table.locate(row)}: the recording that starts here has {length} "
             f"{plural('row', length)}, and the lags need {lags + 1}"
             + (f"; {len(short) - 1:,} more are too short" if len(short) > 1 else "")
             + ". Remove it"
@@ -93,7 +115,7 @@ def _times(table: TypedTable, column: str) -> np.ndarray:
         return pd.DatetimeIndex(values).as_unit("us").asi8
     if values.dtype.kind not in "iuf":
         raise ValueError(
-            f"{table.source}, line {table.lines[0]}, column {column!r}: {values.iloc[0]!r} is not "
+            f"{table.locate(0)}, column {column!r}: {values.iloc[0]!r} is not "
             "a number or a date, so it cannot order the rows. If they are in order, pass the "
             "column to --exclude instead of --time"
         )
@@ -127,26 +149,29 @@ def _check_steps(
 
 
 def _dropped_between(
-    file: TableFile, table: TypedTable, roles: Roles, order: np.ndarray, times: np.ndarray
+    file: TableFile,
+    table: TypedTable,
+    time: str,
+    owners: list[str],
+    order: np.ndarray,
+    times: np.ndarray,
 ) -> np.ndarray:
-    """Whether a dropped row lay between each row and the next, shape (N - 1,)."""
-    assert roles.time is not None
+    """Whether a dropped row of the same ``owners`` lay between each row and the next, (N - 1,)."""
     if not table.n_dropped:
         return np.zeros(len(order) - 1, bool)
-    dates = [roles.time] if table.frame[roles.time].dtype.kind == "M" else []
-    timed = file.select([roles.time], dates=dates, drop_missing=True)
-    if timed.n_dropped:
-        line = timed.dropped_lines[0]
+    dates = [time] if table.frame[time].dtype.kind == "M" else []
+    timed = file.select([time], dates=dates, drop_missing=True)
+    for line in np.intersect1d(timed.dropped_lines, table.dropped_lines)[:1]:
         raise ValueError(
-            f"{table.source}, line {line}, column {roles.time!r}: the time is missing, so it is "
+            f"{table.source}, line {line}, column {time!r}: the time is missing, so it is "
             f"not known where the row breaks the series. Fill it in, or pass --skip-lines {line}"
         )
-    lost = _times(timed, roles.time)[np.isin(timed.lines, table.dropped_lines)]
+    lost = _times(timed, time)[np.isin(timed.lines, table.dropped_lines)]
     # A dropped row whose series is not known may have belonged to any.
     owner, own = np.full(len(lost), -1), np.zeros(len(order), np.int64)
-    if roles.series:
-        named = file.select([], labels=roles.series, drop_missing=True)
-        codes = pd.Series(named.frame.groupby(roles.series).ngroup().to_numpy(), named.lines)
+    if owners:
+        named = file.select([], labels=owners, drop_missing=True)
+        codes = pd.Series(_groups(named.frame), named.lines)
         owner = codes.reindex(table.dropped_lines, fill_value=-1).to_numpy()
         own = codes.reindex(table.lines[order]).to_numpy()
     ranks = np.unique(np.r_[times, lost], return_inverse=True)[1]

@@ -48,6 +48,8 @@ def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
         return covariance_table(model.covariance_[None], model.variables_)
     if saved.kind.is_network:
         table = model.link_table(threshold=threshold)
+        if saved.kind.has_lag_coefficients:
+            table = table.assign(**lag_coefficients(model, threshold))
     elif saved.kind.has_coefficients:
         table = model.coef_table()
     else:
@@ -61,6 +63,16 @@ def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
     name = roles.recipe.factors[0].name
     is_free = len(roles.recipe.factors) == 1 and name not in table
     return table.rename(columns={"vertex": name}) if is_free else table
+
+
+def lag_coefficients(model: Any, threshold: float) -> dict[str, np.ndarray]:
+    """For the rows of ``link_table``: each lag's coefficient, and the sign of their sum."""
+    if model.nodes_ != list(model.variables_):
+        return {}  # a link between blocks has a matrix at each lag
+    k, j, i = np.nonzero(model.topology(threshold=threshold).transpose(0, 2, 1))
+    coef = model.coef_[k, :, i, j]
+    lags = {f"coef_lag{lag}": values for lag, values in enumerate(coef.T, 1)}
+    return {"sign": np.sign(coef.sum(axis=1)).astype(int), **lags}
 
 
 def vertex_arrays(saved: SavedModel) -> Iterator[tuple[str, list[str], np.ndarray]]:

@@ -5,8 +5,13 @@ from typing import Any
 
 from stratgm.cli._graph._expression import Recipe
 
-_LISTS = ("targets", "series", "features")
-_NAMES = ("weight", "time")
+_LISTS = ("targets", "series", "features", "inputs")
+_NAMES = ("weight", "time", "returns")
+_SWITCHES = ("one_series", "keep_order")
+
+
+def indicator_name(column: str, word: str) -> str:
+    return f"{column}={word}"
 
 
 @dataclass
@@ -21,6 +26,16 @@ class Roles:
     weight: str | None = None
     time: str | None = None
     one_series: bool = False
+    keep_order: bool = False
+    returns: str | None = None  # "log" or "simple", if the variables' columns hold prices
+    inputs: list[str] = field(default_factory=list)  # variables that ``returns`` leaves alone
+    indicators: dict[str, list[str]] = field(default_factory=dict)  # each column's words
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the variables come from."""
+        origin = {indicator_name(c, w): c for c, words in self.indicators.items() for w in words}
+        return list(dict.fromkeys(origin.get(name, name) for name in self.variables))
 
     @property
     def others(self) -> list[str]:
@@ -30,7 +45,7 @@ class Roles:
 
     def to_notes(self) -> dict[str, Any]:
         """These keys are part of the file format. Those without a value are left out."""
-        columns = {key: getattr(self, key) for key in (*_LISTS, *_NAMES, "one_series")}
+        columns = {key: getattr(self, key) for key in (*_LISTS, *_NAMES, *_SWITCHES, "indicators")}
         notes = {"columns": {key: value for key, value in columns.items() if value}}
         return notes | ({} if self.recipe is None else {"recipe": self.recipe.to_json()})
 
@@ -42,5 +57,8 @@ class Roles:
             setattr(roles, key, [str(name) for name in columns.get(key, ())])
         for key in _NAMES:
             setattr(roles, key, str(columns[key]) if key in columns else None)
-        roles.one_series = bool(columns.get("one_series"))
+        for key in _SWITCHES:
+            setattr(roles, key, bool(columns.get(key)))
+        for name, words in columns.get("indicators", {}).items():
+            roles.indicators[name] = [str(word) for word in words]
         return roles

@@ -97,16 +97,21 @@ class SavedModel:
         if args.series or args.one_series:
             roles.series, roles.one_series = named_columns(file, args.series), args.one_series
         elif absent := [name for name in roles.series if not has_column(file, name)]:
-            console.note(f"{args.file} has no column {absent[0]!r}, so each stratum is one series")
+            console.note(
+                f"{file.source} has no column {absent[0]!r}, so each stratum is one series"
+            )
             roles.series = []
         for role, then in (("time", "its rows stay in order"), ("weight", "all rows count alike")):
             name = getattr(roles, role) if role in flags else None
             if flags.get(role) is not None:
                 name = file.resolve(flags[role])
             elif name is not None and not has_column(file, name):
-                console.note(f"{args.file} has no column {name!r}, so {then}")
+                console.note(f"{file.source} has no column {name!r}, so {then}")
                 name = None
             setattr(roles, role, name)
+        roles.keep_order = roles.keep_order or args.keep_order
+        if args.returns is not None:
+            roles.returns = None if args.returns == "none" else args.returns
         if args.columns or self.names is None:
             roles.variables = self._by_position(file, args, roles, console)
         return roles
@@ -142,6 +147,7 @@ class SavedModel:
             "target": kind.has_target or (is_predicting and kind.predictor.needs == "some"),
             "weight": not kind.is_timed,
             "time": kind.is_timed,
+            **dict.fromkeys(("returns", "keep_order"), kind.is_timed or kind.takes("matrices")),
             "steps": kind.can_forecast or kind.is_forecaster,
             "future": bool(self.inputs),
             **dict.fromkeys(("series", "one_series"), kind.is_series),
@@ -175,6 +181,10 @@ class SavedModel:
             taken = {file.resolve(name) for name in used}
             taken.update(named_columns(file, vars(args).get("keep")))
             names = [name for name in file.columns if name not in taken]
+        if roles.indicators:
+            if set(names) != set(roles.columns):
+                raise UsageError(f"{self.path} takes the columns {', '.join(roles.columns)}")
+            return roles.variables
         if len(names) != self.n_variables:
             raise ValueError(
                 f"{self.path} takes {self.n_variables} variables, not {len(names)}; list them in "

@@ -8,7 +8,7 @@ import math
 from argparse import Namespace
 
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._files import open_input
+from stratgm.cli._files import expanded, open_input
 from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
 from stratgm.cli._wording import library_call
@@ -17,13 +17,13 @@ from stratgm.estimators._contract import Internals
 
 def score(args: Namespace, console: Console) -> None:
     saved = SavedModel.load(args.model)
-    model, file = saved.estimator, open_input(args.file, args)
+    model, file = saved.estimator, open_input(expanded(args.files), args)
     if saved.kind.has_target and not (saved.roles.targets or args.target):
         raise UsageError(f"{args.model} does not name the column of its outcome; pass --target")
     roles = saved.roles_in(file, args, console)
     data = saved.read(file, roles, args, console, most_lags(saved.kind, model))
     X = saved.matrix(data.frame[roles.variables])
-    with library_call(console, args.file, data.lines.tolist()):
+    with library_call(console, file.source, data.lines.tolist()):
         value = likelihood = model.score(X, **data.arguments)
         if saved.kind.has_target:
             likelihood = Internals(model).mean_log_likelihood(X, **data.arguments)

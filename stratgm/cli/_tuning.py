@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from stratgm.cli import _flag_types as types
 from stratgm.cli._console import UsageError
+from stratgm.cli._links import NAMING
 from stratgm.cli._models import SOLVER, Kind, Option
 from stratgm.estimators._contract import Internals
 from stratgm.selection._tuned import Tuned
@@ -31,7 +32,8 @@ def searched(args: Namespace, kind: Kind) -> dict[str, Any] | None:
     if args.validation is not None:
         for name in (name for name in _FOLDS if name in given):
             raise UsageError(f"--validation replaces the folds, so drop --{name}")
-    options = {option.keyword: option for option in kind.options if option not in SOLVER}
+    fixed = {*NAMING, "missing", *(option.keyword for option in SOLVER)}
+    options = {option.keyword: option for option in kind.options if option.keyword not in fixed}
     params: dict[str, Any] = {}
     for text in args.search or ():
         name, has_values, values = text.partition("=")

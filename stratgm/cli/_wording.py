@@ -32,6 +32,7 @@ _PHRASES = {
     ", or build the graph with stratgm.graphs.product": "",
     "remove the line and use summary(correlated_exogenous=True)": "remove the line",
     "Alternate predict and update on fewer rows": "Use fewer rows",
+    "Pass returns or differences, not prices or levels": "If they are prices, pass --returns log",
     "Drop those columns": "Pass those columns to --exclude",
 }
 _TOKEN = re.compile(

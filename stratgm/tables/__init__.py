@@ -5,19 +5,26 @@ Reading has two steps. `open_table` finds the header and keeps the cells as they
 stop a run.
 """
 
-from stratgm.tables._cells import ReadOptions
+from stratgm.tables._cells import Place, ReadOptions, fold
 from stratgm.tables._edge_list import read_edge_list
-from stratgm.tables._layout import is_value
+from stratgm.tables._layout import is_value, names_times
 from stratgm.tables._read import TableFile, TypedTable, open_table
+from stratgm.tables._stored import in_number_order
+from stratgm.tables._types import twin_labels
 from stratgm.tables._write import check_table_suffix, write_table
 
 __all__ = [
+    "Place",
     "ReadOptions",
     "TableFile",
     "TypedTable",
     "check_table_suffix",
+    "fold",
+    "in_number_order",
     "is_value",
+    "names_times",
     "open_table",
     "read_edge_list",
+    "twin_labels",
     "write_table",
 ]

@@ -1,6 +1,8 @@
 """Dates and times in the spellings that spreadsheets and programs use."""
 
+import datetime
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,17 @@ _DATE = (
 )
 _ISO = r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?$"
 _NOT_DATE = r"^\d\d?[. ]\d\d?[. ]\d\d?$"  # as likely a version or a section, such as 1.2.10
+_PERIODS = [
+    r"(?P<year>\d{4})[-/ :]?Q(?P<quarter>[1-4])",
+    r"Q(?P<quarter>[1-4])[-/ ]?(?P<year>\d{4})",
+    r"(?P<quarter>[1-4])Q[-/ ]?(?P<year>\d{4}|\d\d)",
+    r"(?P<year>\d{4})(?:[-/]|[- ]?M)(?P<month>\d\d?)",
+    rf"(?P<year>\d{{4}})[-/ ]?(?P<month>{_MONTH})",
+    r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
+    rf"(?P<month>{_MONTH})[-/., ]*(?P<year>\d{{4}})",
+    r"(?P<year>\d{4})-?W(?P<week>\d\d?)",
+]
+_MAYBE_PERIOD = "(?i)^(" + "|".join(re.sub(r"\?P<\w+>", "", p) for p in _PERIODS) + ")$"
 
 
 def is_date(text: pa.Array, expected: bool) -> np.ndarray:
@@ -28,10 +41,54 @@ def is_date(text: pa.Array, expected: bool) -> np.ndarray:
     return shaped & ~mask(pc.match_substring_regex(text, _NOT_DATE))
 
 
+def expand_periods(text: pa.Array) -> pa.Array:
+    """Write a month, a quarter or an ISO week as its first day. Other cells stay as they are."""
+    if not pc.any(pc.match_substring_regex(text, _MAYBE_PERIOD)).as_py():
+        return text
+    distinct = text.dictionary_encode()
+    days = [_first_day(cell) for cell in distinct.dictionary.to_pylist()]
+    return pa.array(days, text.type).take(distinct.indices)
+
+
+def _first_day(cell: str) -> str:
+    found = next(filter(None, (re.fullmatch(p, cell, re.IGNORECASE) for p in _PERIODS)), None)
+    if found is None:
+        return cell
+    part, year = found.groupdict(), found["year"]
+    if len(year) == 2:
+        year = _with_century(year)
+    if "week" in part:
+        with suppress(ValueError):
+            return datetime.date.fromisocalendar(int(year), int(part["week"]), 1).isoformat()
+        return cell
+    if "quarter" in part:
+        month = 3 * int(part["quarter"]) - 2
+    else:
+        name = part["month"].lower()
+        month = _MONTHS.index(name[:3]) + 1 if name.isalpha() else int(name)
+    return f"{year}-{month:02}-01" if 1 <= month <= 12 else cell
+
+
+def _with_century(year: str) -> str:
+    return ("20" if year < "69" else "19") + year  # the POSIX rule
+
+
 def expand_compact(text: pa.Array) -> pa.Array:
-    """Write 20240131 and 2024-01 as full dates, for a column that must hold dates."""
+    """Write 20240131, 202401 and 2024Q1 as full dates, for a column that must hold dates."""
     text = pc.replace_substring_regex(text, r"^([12]\d{3})(\d\d)(\d\d)$", r"\1-\2-\3")
-    return pc.replace_substring_regex(text, r"^(\d{4}-\d\d)$", r"\1-01")
+    text = pc.replace_substring_regex(text, r"^((?:1[89]|20)\d\d)(0[1-9]|1[0-2])$", r"\1-\2-01")
+    return expand_periods(text)
+
+
+def compact_dates(values: pd.Series) -> pd.Series | None:
+    """Return whole numbers such as 20240131 or 202401 as dates, if all of them are."""
+    if values.dtype.kind not in "iu":
+        return None
+    for scale, pattern in ((10**4, "%Y%m%d"), (10**2, "%Y%m")):
+        if values.between(1800 * scale, 2200 * scale).all():
+            dates = pd.to_datetime(values.astype(str), format=pattern, errors="coerce")
+            return None if dates.isna().any() else dates
+    return None
 
 
 def parse_dates(cells: Cells, column: Column, text: pa.Array, options: ReadOptions) -> pd.Series:
@@ -102,7 +159,7 @@ def _to_iso(part: dict[str, str], order: str, options: ReadOptions) -> str:
     if len(year) == 1 or len(day) > 2:
         return ""
     if len(year) == 2:
-        year = ("20" if year < "69" else "19") + year  # the POSIX rule
+        year = _with_century(year)
     if month.isalpha():
         month = str(_MONTHS.index(month[:3]) + 1)
     hour = int(part["hour"] or 0)

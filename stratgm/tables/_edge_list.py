@@ -12,9 +12,12 @@ from stratgm.tables._read import read_rows
 from stratgm.tables._types import convert
 
 _END_NAME = re.compile(
-    r"source|target|from|to|src|dst|u|v|parent|child|neighbou?r|(node|vertex)[ _]?[12abij]?",
+    r"(source|target|from|to|src|dst|dest|origin|destination|start|end|head|tail|parent|child)"
+    r"([ _]?(id|node|vertex|name))?|u|v|i|j|neighbou?r|(node|vertex)[ _]?[12abij]?",
     re.IGNORECASE,
 )
+_WEIGHT_NAME = re.compile(r"(edge[ _]?)?(weights?|w|wt|strength|value|similarity)", re.IGNORECASE)
+_NO_WEIGHT = re.compile(r"(edge[ _]?)?(id|index|key|type|label|name)", re.IGNORECASE)
 
 
 def read_edge_list(
@@ -29,7 +32,7 @@ def read_edge_list(
     if header is None:
         header = rows[0].line == 0 or _is_header(rows[start], rows[start + 1 :], cells)
     if header:
-        first = min(filled(rows[start]))  # past the margin, or an index without a name
+        order, end = _column_order(rows[start], cells), max(filled(rows[start])) + 1
         if start:
             place = f"{cells.unit} {rows[start].line}"
             cells.notes.append(
@@ -38,7 +41,8 @@ def read_edge_list(
         rows = rows[start + 1 :]
     else:
         first = min(min(filled(row)) for row in rows)
-    rows = [Row(row.line, row.cells[first:]) for row in rows]
+        order, end = [first], first + 1
+    rows = [_in_order(row, order, end) for row in rows]
     if not rows:
         raise ValueError(f"{cells.source} has a header but no edges")
     for row in rows:
@@ -61,6 +65,36 @@ def read_edge_list(
                 f"has weight {weight:g} here and {edges[low, high]:g} earlier. Keep one of them"
             )
     return list(positions), edges, cells.notes
+
+
+def _column_order(header: Row, cells: Cells) -> list[int]:
+    """Return the positions of the two ends and of the weight, by their names where those tell."""
+    names = {position: tidy(header.cells[position]) for position in sorted(filled(header))}
+    if len(names) < 3:
+        return list(range(min(names), max(names) + 1))
+    ends = [position for position, name in names.items() if _END_NAME.fullmatch(name)]
+    weights = [position for position, name in names.items() if _WEIGHT_NAME.fullmatch(name)]
+    if len(names) == 3 and len(ends) != 2:
+        ends = [position for position in names if position not in weights][:2]
+    others = [position for position in names if position not in ends]
+    if not weights and len(others) == 1 and not _NO_WEIGHT.fullmatch(names[others[0]]):
+        weights = others
+    if len(ends) != 2 or len(weights) > 1:
+        raise ValueError(
+            f"{cells.source}, {cells.unit} {header.line}: {quote(list(names.values()))} does not "
+            "show the ends of an edge. Name two columns source and target, and any weight weight"
+        )
+    if ignored := [names[position] for position in others if position not in weights]:
+        cells.notes.append(f"{cells.source}: ignored the column(s) {', '.join(ignored)}")
+    return ends + weights
+
+
+def _in_order(row: Row, order: list[int], end: int) -> Row:
+    """Return the cells at these positions, and all from `end` on, which no header names."""
+    if len(row.cells) == 1 and order[0] > 0:
+        return row  # a lone vertex
+    padded = row.cells + [""] * (end - len(row.cells))
+    return Row(row.line, [padded[position] for position in order] + row.cells[end:])
 
 
 def _is_header(row: Row, below: list[Row], cells: Cells) -> bool:

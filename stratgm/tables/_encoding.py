@@ -11,6 +11,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
+_NO_TABLE = "{} is not a table in a known format: it holds binary data. Save it as CSV or Parquet"
 _LOWER = "a-zß-öø-ÿœš"
 _UPPER = "À-ÖØ-ÞŒŠŽŸ"
 # What other code pages look like when they are read as Windows-1252: runs of accented
@@ -33,6 +35,8 @@ def decode(data: bytes, source: str, encoding: str | None, notes: list[str]) -> 
         before = error.object[: error.start].decode(error.encoding, "replace")
         line = len(re.findall(r"\r\n?|\n", before)) + 1
         text = data.decode("cp1252", "replace")
+        if not chosen and _BINARY.search(text[:4096]):
+            raise ValueError(_NO_TABLE.format(source)) from None
         if chosen or not _is_western(data, text):
             near = error.object[max(error.start - 10, 0) : error.end + 10]
             raise ValueError(
@@ -46,8 +50,8 @@ def decode(data: bytes, source: str, encoding: str | None, notes: list[str]) -> 
             f"{source} is not UTF-8 and was read as Windows-1252, which gives {word[0]!r} on "
             f"line {line}; if that is wrong, pass --encoding"
         )
-    if re.search(r"[\x01-\x08\x0e-\x19]", text[:4096]):
-        raise ValueError(f"{source} is not a CSV, TSV, Parquet or xlsx file: it holds binary data")
+    if _BINARY.search(text[:4096]):
+        raise ValueError(_NO_TABLE.format(source))
     if "\r" in text:
         text = re.sub(r"\r+\n", "\n", text) if "\r\r\n" in text else text.replace("\r\n", "\n")
         text = text.replace("\r", "\n")

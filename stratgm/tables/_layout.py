@@ -35,9 +35,7 @@ def find_header(
     if not rows:
         raise ValueError(f"{source} is empty")
     if header_line == 0:
-        used = sorted(set().union(*map(filled, rows[:SAMPLE_ROWS])))
-        names = [f"x{position - used[0] + 1}" for position in range(used[0], used[-1] + 1)]
-        return Row(0, [""] * used[0] + names)
+        return _numbered_header(rows, 0)
     if header_line is not None:
         for row in rows:
             if row.line == header_line:
@@ -58,6 +56,9 @@ def find_header(
             "with --header-line"
         )
     if has_values and _looks_like_data(header, below):
+        if _is_like_the_rest(header, below):
+            notes.append(f"{source} has no header, so its columns are x1, x2, ...")
+            return _numbered_header([header, *below], header.line - 1)
         value = next(filter(is_value, header.cells))
         raise ValueError(
             f"{source}, {unit} {header.line}: {quote(value)} looks like data, not like a "
@@ -67,6 +68,44 @@ def find_header(
     if above:
         notes.append(f"{source}: the header is {unit} {header.line}; what is above it is ignored")
     return header
+
+
+def _numbered_header(rows: Sequence[Row], line: int) -> Row:
+    used = sorted(set().union(*map(filled, rows[:SAMPLE_ROWS])))
+    names = [f"x{position - used[0] + 1}" for position in range(used[0], used[-1] + 1)]
+    return Row(line, [""] * used[0] + names)
+
+
+def _is_like_the_rest(first: Row, below: Sequence[Row]) -> bool:
+    """Whether a row of numbers is a sample, and not years, wavelengths or codes that name."""
+    try:
+        rows = [first, *(row for row in below[:50] if len(row.cells) == len(first.cells))]
+        values = np.array([[cell.replace(",", ".") for cell in row.cells] for row in rows], float)
+    except ValueError:
+        return False
+    top, rest = values[0], values[1:]
+    if len(rest) < 5:
+        return False
+    if len(top) > 1 and (np.diff(top) > 0).all() and (top == np.rint(top)).all():
+        return bool((rest == np.rint(rest)).all() and (np.diff(top) != 1).any()) and _near(
+            top, rest
+        )
+    return _near(top, rest)
+
+
+def _near(row: np.ndarray, rest: np.ndarray) -> bool:
+    low, high = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    return bool(np.mean((row < 2 * low - high) | (row > 2 * high - low)) < 0.25)
+
+
+def names_times(names: Sequence[str]) -> bool:
+    """Whether these are dates or successive years, as over a table with its variables in rows."""
+    names = [name.strip() for name in names]
+    if len(names) < 3 or len(set(names)) < len(names):
+        return False
+    if all(re.fullmatch(r"(1[89]|20)\d\d", name) for name in names):
+        return len(set(np.diff(np.array(names, int)))) == 1
+    return all(re.match(r"\d{4}[-/QM]\d|\d\d?[-/.]\d\d?[-/.]\d\d", name) for name in names)
 
 
 def _first_full_row(rows: Sequence[Row]) -> int:
@@ -90,6 +129,8 @@ def _looks_like_data(header: Row, below: Sequence[Row]) -> bool:
         return True
     if min(filled(header)) > min(filled(below[0])):
         return False  # pandas leaves the corner above its index empty
+    if names_times(header.cells[1:]) and not names_times(below[0].cells[1:]):
+        return False
     numbered = [cell.strip() for cell in header.cells if is_value(cell)]
     counting = [str(number) for number in range(len(numbered) + 1)]
     if len(numbered) > 1 and numbered in (counting[:-1], counting[1:]):

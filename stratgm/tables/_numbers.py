@@ -48,9 +48,7 @@ class NumberCells:
         plain = pc.replace_substring_regex(self.text, rf"^\+|{_GROUPS[mark]}", "")
         plain = pc.if_else(self.stored, self.text, pc.replace_substring(plain, ",", "."))
         plain = pc.if_else(self.is_number, plain, None)
-        with suppress(pa.ArrowInvalid):
-            return plain.cast(pa.int64())
-        return plain.cast(pa.float64())
+        return _exact(plain)
 
     def _find_mark(self, cells: Cells) -> str:
         marks = self.marks()
@@ -83,6 +81,14 @@ class NumberCells:
         )
 
 
+def _exact(text: pa.Array) -> pa.Array:
+    """Return integers where they fit, since floats would merge long identifiers."""
+    for kind in (pa.int64(), pa.uint64()):
+        with suppress(pa.ArrowInvalid):
+            return text.cast(kind)
+    return text.cast(pa.float64())
+
+
 def _marks_in_file(cells: Cells) -> set[str]:
     marks: set[str] = set()
     for column in cells.columns:
@@ -103,8 +109,6 @@ def plain_numbers(text: pa.Array, decimal: str | None) -> pa.Array | None:
     if not pc.all(pc.is_finite(numbers)).as_py():
         return None
     if not pc.any(pc.match_substring(text, ".")).as_py():
-        with suppress(pa.ArrowInvalid):
-            return pc.utf8_ltrim(text, "+").cast(pa.int64())
-        return numbers
+        return _exact(pc.utf8_ltrim(text, "+"))
     shows_point = pc.any(pc.match_substring_regex(text[:1000], r"\.(\d\d?|\d{4,})$|^-?0\."))
     return numbers if decimal == "." or (decimal is None and shows_point.as_py()) else None

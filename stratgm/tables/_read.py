@@ -1,29 +1,39 @@
 """Opening a table of any format, and selecting typed columns from it."""
 
 import difflib
-import gzip
 import os
 import re
-import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from stratgm.tables._cells import Cells, Column, ReadOptions, Row, mask, quote, tidy
+from stratgm.tables._archives import ZIP, members, read_bytes
+from stratgm.tables._cells import (
+    Cells,
+    Column,
+    Place,
+    ReadOptions,
+    Row,
+    cell_text,
+    fold,
+    mask,
+    quote,
+)
+from stratgm.tables._dates import compact_dates
 from stratgm.tables._delimited import find_delimiter, read_delimited, split_rows
 from stratgm.tables._encoding import decode
+from stratgm.tables._layout import is_value
 from stratgm.tables._numbers import NumberCells
-from stratgm.tables._parquet import read_parquet
+from stratgm.tables._reshape import long_form, pivoted, stacked, transposed
+from stratgm.tables._stored import Reader, read_folder, read_numpy, reader_of
 from stratgm.tables._types import Role, convert
-from stratgm.tables._workbook import cell_text, read_workbook, workbook_rows
+from stratgm.tables._workbook import read_workbook, workbook_rows
 
-_PARQUET, _ZIP, _GZIP, _OLD_OFFICE = b"PAR1\x15", b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 # Codes that look like numbers, and times with an offset.
 _MORE_THAN_A_VALUE = r"^(0\d+|\+\d+|\d+[eE]\d+)$|:\d\d([.,]\d+)? ?[-+]\d\d(:?\d\d)?$"
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt):?", re.IGNORECASE)
@@ -36,7 +46,7 @@ class TypedTable:
     Attributes
     ----------
     frame : pandas.DataFrame
-        Integers, floats, Booleans, dates and text, with no missing value.
+        Integers, floats, Booleans, dates and text. Only columns that may have gaps have NaN.
     lines : ndarray of shape (n_rows,)
         The line of the file, or the row of the sheet, on which each row starts.
     dropped_lines : ndarray of shape (n_dropped,)
@@ -58,6 +68,13 @@ class TypedTable:
         """The number of rows dropped for a missing value."""
         return len(self.dropped_lines)
 
+    def locate(self, row: int) -> str:
+        """Return the start of a message about a row of the frame."""
+        line = self.lines[row]
+        if isinstance(line, Place):
+            return f"{line.source}, line {line.line}"
+        return f"{self.source}, line {line}"
+
 
 class TableFile:
     """A table whose header is known and whose cells have not been given types yet.
@@ -65,17 +82,23 @@ class TableFile:
     Attributes
     ----------
     columns : list of str
-        The names of the columns, without an unnamed index. That can be selected as "index", or
-        with underscores after it if the name is taken.
+        The names of the columns, without the indexes.
+    indexes : list of str
+        The columns that label the rows, and are used only if they are asked for. One without a
+        name is "index", with underscores after it if the name is taken.
+    recordings : tuple of str
+        The indexes that tell files or trials apart.
     """
 
     def __init__(self, cells: Cells, options: ReadOptions) -> None:
-        if not len(cells.lines):
-            raise ValueError(f"{cells.source} has a header but no rows")
-        self._cells, self._options = cells, options
-        indexes = _name_columns(cells)
-        self.columns = [column.name for column in cells.columns if column.name not in indexes]
-        _refuse_totals(cells)
+        self._cells, self.options = cells, options
+        self.source, self.n_rows, self.recordings = cells.source, len(cells.lines), cells.recordings
+        self.columns = [column.name for column in cells.columns if not column.is_index]
+        self.indexes = [column.name for column in cells.columns if column.is_index]
+        self.notes = tuple(cells.notes)
+        self._by_name: dict[str, list[Column]] = {}
+        for column in cells.columns:
+            self._by_name.setdefault(column.name, []).append(column)
 
     def resolve(self, name: str) -> str:
         """Return the file's spelling of a name, which may differ in case and punctuation."""
@@ -88,6 +111,9 @@ class TableFile:
         numeric: Collection[str] | bool = (),
         dates: Collection[str] = (),
         labels: Collection[str] = (),
+        measures: Collection[str] = (),
+        times: Collection[str] = (),
+        gaps: Collection[str] = (),
         drop_missing: bool = False,
     ) -> TypedTable:
         """Read the columns that are used.
@@ -95,7 +121,7 @@ class TableFile:
         Parameters
         ----------
         columns : sequence of str, optional
-            By default all but an unnamed index. Those in `numeric`, `dates` and `labels` are
+            By default all but the indexes. Those that the other arguments give a type are
             added. The frame spells each name as the caller does.
         numeric : collection of str, or True
             Columns that must hold numbers. True means all but `dates` and `labels`.
@@ -104,11 +130,19 @@ class TableFile:
         labels : collection of str
             Columns that may mix numbers and words. In any other column, a minority of words
             among numbers or dates is an error.
+        measures : collection of str
+            Columns of any type, whose numbers may have a unit.
+        times : collection of str
+            Columns of any type, in which a month or a quarter is a date.
+        gaps : collection of str
+            Columns whose missing values stay, as NaN.
         drop_missing : bool
             Drop and count the rows with a missing value in these columns, instead of refusing.
         """
         cells = replace(self._cells, notes=list(self._cells.notes))
-        roles: dict[str, Role] = dict.fromkeys(labels, "label")
+        roles: dict[str, Role] = dict.fromkeys(times, "time")
+        roles.update(dict.fromkeys(labels, "label"))
+        roles.update(dict.fromkeys(measures, "measure"))
         if not isinstance(numeric, bool):
             roles.update(dict.fromkeys(numeric, "number"))
         roles.update(dict.fromkeys(dates, "date"))
@@ -119,15 +153,19 @@ class TableFile:
         default: Role = "number" if numeric is True else "any"
         frame = pd.DataFrame(
             {
-                name: convert(cells, column, roles.get(name, default), self._options)
+                name: convert(cells, column, roles.get(name, default), self.options)
                 for name, column in used.items()
             },
             index=pd.RangeIndex(len(cells.lines)),
         )
-        dropped = frame.isna().to_numpy(dtype=bool).any(axis=1)
+        whole = frame.drop(columns=list(gaps))
+        dropped = whole.isna().to_numpy(dtype=bool).any(axis=1)
         if dropped.any():
-            _check_missing(cells, list(used.values()), frame, drop_missing)
+            _check_missing(cells, [used[name] for name in whole], whole, drop_missing)
             frame = frame[~dropped].reset_index(drop=True)
+        for name in gaps:
+            if frame[name].dtype.kind in "iub" and frame[name].hasnans:
+                frame[name] = frame[name].astype(float)
         nullable = pd.Int64Dtype | pd.UInt64Dtype | pd.BooleanDtype
         plain = {n: t.numpy_dtype for n, t in frame.dtypes.items() if isinstance(t, nullable)}
         lines, notes = cells.lines, tuple(cells.notes)
@@ -139,7 +177,7 @@ class TableFile:
         Its cells stay text where a type would lose something, as with 007, or is in doubt.
         """
         cells, column = replace(self._cells, notes=[]), self._find(name)
-        options = replace(self._options, keep_na=True)
+        options = replace(self.options, keep_na=True, missing_code=())
         if column.typed:
             values = convert(cells, column, "label", options)
             return values.astype(object).set_axis(cells.lines)
@@ -150,10 +188,52 @@ class TableFile:
                 values = convert(cells, column, "label", options)
         return values.astype(object).set_axis(cells.lines)
 
+    def texts(self, name: str, count: int) -> list[str]:
+        """Return a column's first cells as they are written."""
+        column = self._by_name.get(name, [None])[0] or self._find(name)
+        return [cell_text(value).strip() for value in column.values[:count].to_pylist()]
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column has dates that are not also numbers, as 20240131 is."""
+        first = next(filter(None, self.texts(name, 20)), "")
+        return not re.fullmatch(r"[-+]?\d*[.,]?\d+", first) and bool(self.readings_as_dates(name))
+
+    def readings_as_dates(self, name: str) -> list[pd.Series]:
+        """Return each way to read a column as dates, indexed by line. Most columns have none."""
+        cells, column = replace(self._cells, notes=[]), self._by_name[name][0]
+        first = [cell_text(value) for value in column.values[:20].to_pylist()]
+        if not any(re.search(r"\d{4}|\d[-/.].*[-/.]\d", cell) for cell in first) or all(
+            re.fullmatch(r"\s*[-+]?\d*[.,]\d+\s*", cell) for cell in first
+        ):
+            return []
+        readings = []
+        for order in dict.fromkeys([self.options.date_order, "dmy", "mdy"]):
+            with suppress(ValueError):
+                values = convert(cells, column, "time", replace(self.options, date_order=order))
+                values = values.set_axis(cells.lines).dropna()
+                if values.dtype.kind == "i" and name.lower() in ("year", "yr"):
+                    values = (values * 100 + 1).rename(name)
+                dates = values if values.dtype.kind == "M" else compact_dates(values)
+                readings += [] if dates is None else [dates]
+                if order == self.options.date_order:
+                    break
+        return readings
+
+    def long_form(self, keys: Sequence[str]) -> list[str] | None:
+        """Return the columns for --pivot, if there is a row for each of these keys and variable."""
+        return long_form(self._cells, list(map(self._find, keys)))
+
+    def has_word_first(self) -> bool:
+        """Whether the first column gives each row a name of its own."""
+        labels = [cell_text(value) for value in self._cells.columns[0].values[:1000].to_pylist()]
+        return len(set(labels)) == len(labels) and all(
+            re.search(r"[^\W\d]", label) and not is_value(label) for label in labels
+        )
+
     def _find(self, name: str) -> Column:
         source, columns = self._cells.source, self._cells.columns
-        found = [column for column in columns if column.name == name]
-        found = found or [column for column in columns if _fold(column.name) == _fold(name)]
+        found = self._by_name.get(name)
+        found = found or [column for column in columns if fold(column.name) == fold(name)]
         if len(found) == 1:
             return found[0]
         if found:
@@ -165,18 +245,59 @@ class TableFile:
         raise ValueError(f"{source} has no column {name!r}. {hint}")
 
 
-def open_table(path: str | os.PathLike[str], **options: Any) -> TableFile:
-    """Open a CSV, TSV, Parquet or xlsx file. The options are the fields of `ReadOptions`."""
-    settings, source, data = ReadOptions(**options), os.fspath(path), _read_bytes(path)
+def open_table(
+    *paths: str | os.PathLike[str],
+    check_width: Callable[[int], None] | None = None,
+    **options: Any,
+) -> TableFile:
+    """Open a table, or several with the same columns. The options are fields of `ReadOptions`.
+
+    `check_width` gets the number of columns of a text file before its rows are read.
+    """
+    settings = ReadOptions(**options)
+    tables = [_open_one(os.fspath(path), settings, check_width) for path in paths]
+    file = TableFile(tables[0] if len(tables) == 1 else stacked(tables), settings)
+    for entry in settings.missing_code:
+        if name := entry.rpartition("=")[0]:
+            file.resolve(name)
+    return file
+
+
+def _open_one(
+    source: str, options: ReadOptions, check_width: Callable[[int], None] | None
+) -> Cells:
     notes: list[str] = []
-    if data.startswith(_PARQUET):
-        cells = read_parquet(data, source, settings, notes)
-    elif data.startswith(_ZIP):
-        cells = read_workbook(data, source, settings, notes)
+    if os.path.isdir(source):
+        cells = read_folder(source, options, notes)
     else:
-        text = decode(data, source, settings.encoding, notes)
-        cells = read_delimited(text, source, settings, notes)
-    return TableFile(cells, settings)
+        data, reader, options = _load(source, options, notes)
+        if reader is not None:
+            cells = reader(data, source, options, notes)
+        else:
+            text = decode(data, source, options.encoding, notes)
+            cells = read_delimited(text, source, options, notes, check_width)
+    if not len(cells.lines) or not cells.columns:
+        raise ValueError(f"{source} has a header but no rows")
+    _name_columns(cells)
+    if options.transpose and not cells.is_transposed:
+        cells = transposed(cells)
+        _name_columns(cells)
+    _refuse_totals(cells)
+    if options.pivot:
+        *keys, names, values = map(TableFile(cells, options)._find, options.pivot)
+        cells = pivoted(cells, keys, names, values)
+    return cells
+
+
+def _load(
+    source: str, options: ReadOptions, notes: list[str]
+) -> tuple[bytes, Reader | None, ReadOptions]:
+    """Return a file's content, its reader unless it is text, and the options that are left."""
+    data, is_chosen = read_bytes(source, options.sheet, notes)
+    reader = reader_of(data, source)
+    if data.startswith(ZIP):
+        reader = read_numpy if any(n.endswith(".npy") for n in members(data)) else read_workbook
+    return data, reader, replace(options, sheet=None) if is_chosen else options
 
 
 def read_rows(path: str | os.PathLike[str], **options: Any) -> tuple[list[Row], Cells]:
@@ -184,14 +305,17 @@ def read_rows(path: str | os.PathLike[str], **options: Any) -> tuple[list[Row], 
 
     The `Cells` have no columns yet. They carry the file's name, delimiter and notes.
     """
-    settings, source, data = ReadOptions(**options), os.fspath(path), _read_bytes(path)
+    source = os.fspath(path)
     cells = Cells(source, [], np.empty(0, dtype=np.int64), unit="row")
-    if data.startswith(_ZIP):
+    data, reader, settings = _load(source, ReadOptions(**options), cells.notes)
+    if reader is read_workbook:
         return workbook_rows(data, source, settings, cells.notes), cells
-    if data.startswith(_PARQUET):
-        stored = read_parquet(data, source, settings, cells.notes)
-        indexes = _name_columns(stored)
-        columns = [column for column in stored.columns if column.name not in indexes]
+    if reader is not None:
+        stored = reader(data, source, settings, cells.notes)
+        for column in stored.columns:
+            column.is_index = False  # one with a name may be an end of the edges
+        _name_columns(stored)
+        columns = [column for column in stored.columns if not column.is_index]
         texts = [map(cell_text, column.values.to_pylist()) for column in columns]
         rows = [Row(int(line), row) for line, *row in zip(stored.lines, *texts, strict=True)]
         return [Row(0, [column.name for column in columns]), *rows], cells
@@ -200,44 +324,23 @@ def read_rows(path: str | os.PathLike[str], **options: Any) -> tuple[list[Row], 
     return list(split_rows(text, cells.delimiter, source, settings)), cells
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
-    data = Path(path).read_bytes()
-    if data.startswith(_GZIP):
-        try:
-            data = gzip.decompress(data)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{os.fspath(path)} is a damaged gzip file: {error}") from None
-    if data.startswith(_OLD_OFFICE):
-        raise ValueError(
-            f"{os.fspath(path)} is an xls workbook or has a password. Save it as plain xlsx or CSV"
-        )
-    return data
-
-
-def _fold(name: str) -> str:
-    return re.sub(r"[\s_-]", "", tidy(name)).casefold()
-
-
-def _name_columns(cells: Cells) -> list[str]:
-    """Name the unnamed columns, remove the empty ones among them, and return the indexes."""
+def _name_columns(cells: Cells) -> None:
+    """Name the unnamed columns, remove the empty ones among them, and mark the indexes."""
     taken = {column.name for column in cells.columns}
     kept: list[Column] = []
-    indexes: list[str] = []
     for position, column in enumerate(cells.columns, 1):
         resaved_index = re.fullmatch(r"Unnamed: 0(\.\d+)*", column.name)
         if resaved_index or re.fullmatch(r"(Unnamed: \d+)?", column.name):
             if _is_empty(column):
                 continue
-            is_index = resaved_index or len(kept) == len(indexes)
+            is_index = bool(resaved_index) or all(other.is_index for other in kept)
             column.name = "index" if is_index else f"column {position}"
             while column.name in taken:
                 column.name += "_"
             taken.add(column.name)
-            if is_index:
-                indexes.append(column.name)
+            column.is_index = is_index
         kept.append(column)
     cells.columns = kept
-    return indexes
 
 
 def _is_empty(column: Column) -> bool:

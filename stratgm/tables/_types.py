@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -9,22 +11,61 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stratgm.tables._cells import Cells, Column, ReadOptions, mask, tidy, unescape
-from stratgm.tables._dates import expand_compact, is_date, parse_dates
+from stratgm.tables._cells import (
+    MISSING,
+    PLACEHOLDERS,
+    Cells,
+    Column,
+    ReadOptions,
+    fold,
+    mask,
+    tidy,
+    unescape,
+)
+from stratgm.tables._dates import expand_compact, expand_periods, is_date, parse_dates
 from stratgm.tables._numbers import NumberCells, plain_numbers
+from stratgm.tables._units import undressed
 
-Role = Literal["number", "date", "label", "any"]
+# A "measure" is as "any", but its numbers may have a unit. A "time" may be a month or a quarter.
+Role = Literal["number", "date", "label", "measure", "time", "any"]
 
-_MISSING = ["na", "n/a", "nan", "nat", "null", "<na>", "#n/a", "#div/0!", "#value!", "#ref!"]
-_MISSING += ["#name?", "#num!", "#null!"]
-# These are missing values among numbers and dates, but real labels among words.
-_PLACEHOLDERS = ["none", "-", "--", "–", "—", ".", "?"]
 _DECORATED_NUMBER = r"^[(<>~$€£]? ?-?[\d.,]+ ?[)%€-]?$"
 _EXACT_INTEGERS = 2.0**53
 
 
 def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> pd.Series:
     """Return a column's values, with a null for each missing one."""
+    if role == "number" and column.codes is not None:
+        column = replace(column, values=column.codes, typed=True)
+    words, numbers = _missing_codes(column, role, options)
+    values = _convert(cells, column, role, options, words)
+    return values.mask(values.isin(numbers)) if numbers and values.dtype.kind in "iuf" else values
+
+
+def _missing_codes(
+    column: Column, role: Role, options: ReadOptions
+) -> tuple[list[str], list[float]]:
+    """Return the codes that apply here, as text and as numbers."""
+    words, numbers = [], []
+    for entry in options.missing_code:
+        name, _, code = entry.rpartition("=")
+        if (name and fold(name) != fold(column.name)) or code.lower() == "none":
+            continue
+        try:
+            number = float(code)
+        except ValueError:
+            words.append(code.strip().lower())
+            continue
+        # A label or a time may well be 99, and a time may be negative.
+        if name or role in ("number", "measure") or (number < 0 and role == "label"):
+            words.append(code.strip())
+            numbers += [number, float(np.float32(number))] if abs(number) < 1e38 else [number]
+    return words, numbers
+
+
+def _convert(
+    cells: Cells, column: Column, role: Role, options: ReadOptions, codes: list[str]
+) -> pd.Series:
     if column.typed:
         if role != "date" or not pa.types.is_integer(column.values.type):
             return _convert_typed(cells, column, role, options)
@@ -35,8 +76,10 @@ def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> p
     text = _tidy_all(column.values)
     lower = pc.utf8_lower(text)
     empty = mask(pc.equal(text, ""))
-    missing = empty | mask(pc.is_in(lower, pa.array(_MISSING)))
-    absent = missing | mask(pc.is_in(lower, pa.array(_PLACEHOLDERS)))
+    missing = empty | mask(pc.is_in(lower, pa.array(MISSING)))
+    coded = mask(pc.is_in(lower, pa.array(codes, pa.string())))
+    empty, missing = empty | coded, missing | coded
+    absent = missing | mask(pc.is_in(lower, pa.array(PLACEHOLDERS)))
     present = pc.if_else(absent, None, text)
     n_present = len(text) - int(absent.sum())
 
@@ -48,14 +91,16 @@ def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> p
         foreign = strays
         if kind == "number" and matches.any():
             foreign = strays & ~mask(pc.match_substring_regex(text, _DECORATED_NUMBER))
-        if role == kind or (role == "any" and 2 * foreign.sum() < n_present):
+        if role == kind or (
+            role not in ("number", "date", "label") and 2 * foreign.sum() < n_present
+        ):
             row = int(strays.argmax())
-            example = "1234.5, without a unit" if kind == "number" else "2024-01-31"
+            example = "1234.5" if kind == "number" else "2024-01-31"
             raise cells.error(
                 column,
                 row,
-                f"is not a {kind} such as {example}. Correct it, leave the column out, or leave "
-                f"the {cells.unit} out with --skip-lines {cells.lines[row]}",
+                f"is not a {kind} such as {example}. Correct it, leave the column out, pass it to "
+                f"--missing-code, or {cells.way_to_skip(column, row)}",
             )
         return False
 
@@ -64,15 +109,19 @@ def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> p
         if n_present and (absent | truth | mask(pc.equal(lower, "false"))).all():
             return pd.Series(truth, dtype="Int64" if role == "number" else "boolean").mask(absent)
         candidates = NumberCells(column, present)
+        if role in ("number", "measure") and (~absent & ~candidates.is_number).any():
+            bare = undressed(cells, column, present, strict=role == "number")
+            candidates = candidates if bare is None else NumberCells(column, bare)
         if holds(candidates.is_number, "number"):
             return _from_numbers(cells, column, candidates.parse(cells, options.decimal), role)
     if role != "number":
         spelled = expand_compact(present) if role == "date" else present
+        spelled = expand_periods(spelled) if role == "time" else spelled
         if holds(is_date(spelled, expected=role == "date"), "date"):
             return parse_dates(cells, column, spelled, options)
     if role in ("number", "date"):
         return pd.Series(np.full(len(text), np.nan))
-    return _from_text(cells, column, pc.if_else(empty if options.keep_na else missing, None, text))
+    return _from_text(cells, pc.if_else(empty if options.keep_na else missing, None, text))
 
 
 def _tidy_all(text: pa.Array) -> pa.Array:
@@ -83,28 +132,33 @@ def _tidy_all(text: pa.Array) -> pa.Array:
     return pa.array(tidied, pa.large_string()).take(distinct.indices)
 
 
-def _from_text(cells: Cells, column: Column, text: pa.Array) -> pd.Series:
+def _from_text(cells: Cells, text: pa.Array) -> pd.Series:
     distinct = text.dictionary_encode()
     labels = [
         re.sub(r"^(-?\d+)\.0{1,2}$", r"\1", label if cells.unit == "row" else unescape(label))
         for label in distinct.dictionary.to_pylist()
     ]
-    spellings: dict[str, str] = {}
-    for label in labels:
-        key = unicodedata.normalize("NFKC", label).casefold().replace("’", "'").rstrip(".")
-        other = spellings.setdefault(key, label)
-        if other != label:
-            cells.notes.append(
-                f"{cells.source}: {other!r} and {label!r} in {column.name!r} are different labels"
-            )
-            break
     return pa.array(labels, pa.large_string()).take(distinct.indices).to_pandas()
+
+
+def twin_labels(labels: Iterable[object]) -> list[tuple[str, str]]:
+    """Return the pairs of labels that differ only in case, spacing or punctuation."""
+    spellings: dict[str, str] = {}
+    twins = []
+    for label in dict.fromkeys(label for label in labels if isinstance(label, str)):
+        key = unicodedata.normalize("NFKC", label).casefold()
+        # A mark between digits or a sign tells labels apart: 1.5 and 15, A and A-.
+        key = re.sub(r"[\s_.,'’]+(?!\d)|(?<=[^\W\d])[\s_-]+(?=\w)|(?<=\w)\s+(?=[^\w\s])", "", key)
+        if key and (other := spellings.setdefault(key, label)) != label:
+            twins.append((other, label))
+    return twins
 
 
 def _from_numbers(cells: Cells, column: Column, numbers: pa.Array, role: Role) -> pd.Series:
     """Return whole numbers as integers, so that the label 40.0 is the label 40."""
     if pa.types.is_integer(numbers.type):
-        return numbers.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+        nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+        return numbers.to_pandas(types_mapper=nullable.get)
     values = numbers.cast(pa.float64()).to_numpy(zero_copy_only=False)
     if np.isinf(values).any():
         row = int(np.isinf(values).argmax())
@@ -134,7 +188,7 @@ def _convert_typed(cells: Cells, column: Column, role: Role, options: ReadOption
             return _from_numbers(cells, column, values, role)
         if pa.types.is_boolean(kind) or pa.types.is_integer(kind):
             if kind == pa.uint64() and (pc.max(values).as_py() or 0) >= 2**63:
-                return values.to_pandas(types_mapper={kind: pd.UInt64Dtype()}.get)
+                return _from_numbers(cells, column, values, role)
             return _from_numbers(cells, column, values.cast(pa.int64()), role)
     wanted = f"a {role}" if role in ("number", "date") else "a number, a date or text"
     raise ValueError(

@@ -1,16 +1,14 @@
 """Excel workbooks."""
 
-import datetime
 import io
-import warnings
 import zlib
 from typing import Any
 from zipfile import BadZipFile
 
-import numpy as np
-
-from stratgm.tables._cells import Cells, ReadOptions, Row, StoredNumber
-from stratgm.tables._layout import SAMPLE_ROWS, filled, find_header, to_columns
+from stratgm._checks import filtered
+from stratgm.tables._cells import Cells, ReadOptions, Row, cell_text
+from stratgm.tables._extent import columns_of, cut_table
+from stratgm.tables._layout import SAMPLE_ROWS, filled
 
 # SyntaxError is the base of the XML parsers' errors.
 _DAMAGE = (BadZipFile, zlib.error, SyntaxError, LookupError, OSError, TypeError, ValueError)
@@ -19,10 +17,8 @@ _DAMAGE = (BadZipFile, zlib.error, SyntaxError, LookupError, OSError, TypeError,
 def read_workbook(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
     """Return the cells of the worksheet that holds the table."""
     rows = workbook_rows(data, source, options, notes)
-    header = find_header(rows, source, "row", options.header_line, notes)
-    body = [row for row in rows if row.line > header.line]
-    lines = np.array([row.line for row in body], dtype=np.int64)
-    return Cells(source, to_columns(header, body), lines, unit="row", notes=notes)
+    head, body = cut_table(rows, source, "row", options, notes)
+    return Cells(source, *columns_of(head, body), unit="row", notes=notes)
 
 
 def workbook_rows(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> list[Row]:
@@ -30,8 +26,7 @@ def workbook_rows(data: bytes, source: str, options: ReadOptions, notes: list[st
     import openpyxl  # slow to import, and most tables are text
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions
+        with filtered("ignore", UserWarning):  # about styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             names = [sheet.title for sheet in book.worksheets]
             wanted = _wanted_sheets(book.worksheets, options.sheet)
@@ -71,14 +66,3 @@ def _rows(sheet: Any) -> list[Row]:
         if cells:
             rows.append(Row(line, cells))
     return rows
-
-
-def cell_text(value: object) -> str:
-    """Return a stored value as the text that reads back to it."""
-    if value is None:
-        return ""
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return StoredNumber(repr(value))
-    return str(value)

@@ -36,6 +36,18 @@ def day(text):
         ("x;y\n1,234;a\n", {"decimal": ","}, [1.234]),
         ("x;y\n1,234;a\n", {"decimal": "."}, [1234]),
         ("x,y\n1.234,a\n", {}, [1.234]),
+        ("x,y\n18446744073709551615,a\n1,b\n", {}, [2**64 - 1, 1]),
+        ('x,y\n"$1,200.5",1\n($3.25),2\n-$4,3\n', {"numeric": True}, [1200.5, -3.25, -4]),
+        ("x;y\n1,5 %;1\n0;2\n2,25 %;3\n", {"numeric": True}, [1.5, 0, 2.25]),
+        ("x,y\n.a,1\n2,2\n-9,3\n", {"drop_missing": True, "missing_code": ["x=-9"]}, [2]),
+        ("x,y\nkg,m\n1,2\n3,4\n", {}, [1, 3]),
+        ("x y\n 1.5   2\n-3 4\n", {}, [1.5, -3]),
+        ("# made today\n# x y\n1.5 2\n3 4\n", {}, [1.5, 3]),
+        ("x,y\n1,2\n3,4\n\nSource: a survey\n", {}, [1, 3]),
+        ('[{"x": 1, "y": "a"}, {"x": 2.5, "y": "b"}]', {}, [1, 2.5]),
+        ("name,s1,s2\nx,1,2\ny,3,4\n", {"transpose": True}, [1, 2]),
+        ("t,n,v\n1,x,5\n1,y,6\n2,y,8\n2,x,7\n", {"pivot": ["t", "n", "v"]}, [5, 7]),
+        ("x,y\n2000-02,1\n2000Q3,2\n", {"times": ["x"]}, [day("2000-02"), day("2000-07")]),
         ("x\n1,5\n2,5\n", {"delimiter": ";"}, [1.5, 2.5]),
         ("x,y\nTRUE,1\nfalse,2\n", {}, [True, False]),
         ("x,y\nNone,1\nmild,2\n", {}, ["None", "mild"]),
@@ -70,7 +82,7 @@ def test_values(read, content, options, expected):
     [
         ("x,y\n1,2\n\n3,oops\n5,6\n", {}, "line 4, column 'y': 'oops' is not a number"),
         ("x,y\n1,2\n3,(4)\n5,(6)\n", {}, r"line 3, column 'y': '\(4\)' is not a number"),
-        ("x,y\n1,2 kg\n", {"numeric": True}, "line 2, column 'y': '2 kg' is not a number"),
+        ("x,y\n1,2 kg\n1,3 kg\n1,4 g\n", {"numeric": True}, "line 4.*'4 g' has another unit"),
         ("x,y\n1,10²\n", {"numeric": True}, "'10²' is not a number"),
         ("x,y\n1,inf\n", {}, "line 2, column 'y': 'inf' is not a finite"),
         ("x;y\n1;1.234\n", {}, "line 2, column 'y': '1.234' may have.*--decimal"),
@@ -99,6 +111,11 @@ def test_values(read, content, options, expected):
         ("x,y\nПоле,1\n".encode("cp1251"), {}, "line 2.*--encoding"),
         ("x,y\nŁódź,1\n".encode("cp1250"), {}, "line 2.*--encoding"),
         ("x,y\n", {}, "no rows"),
+        ("x,y\n1,2\n3,4\nx,y\n5,6\n", {}, "line 4: a second table.*--skip-lines 4"),
+        ("t,n,v\n1,x,5\n1,x,6\n", {"pivot": ["t", "n", "v"]}, "line 3.*twice for one t"),
+        ("x\n1\n", {"missing_code": ["-9,-99"]}, "repeat the flag"),
+        (b"\x80\x04 a pickle", {}, "could run code"),
+        (b"MATLAB 5.0 cut off", {}, "incomplete MATLAB"),
         ("", {}, "is empty"),
         (b"PK\x03\x04 cut off", {}, "not an xlsx"),
         (b"PAR1\x15 cut off", {}, "incomplete Parquet"),
@@ -140,7 +157,6 @@ def test_names(read):
 
 def test_decisions_are_noted(read):
     assert "Windows-1252" in read("x,y\nZürich,1\n".encode("cp1252")).notes[0]
-    assert "'Paris' and 'PARIS'" in read("x,y\nParis,1\nPARIS,2\n").notes[0]
     stamp = "x,y\n2024-07-01T23:00-04:00,1\n"
     assert "--timezone" in read(stamp).notes[0]
     assert read(stamp, timezone="America/New_York").frame["x"][0].hour == 23
@@ -169,3 +185,18 @@ def test_what_stands_above_an_edge_lists_header_is_noted(tmp_path):
     labels, _, notes = read_edge_list(tmp_path / "edges.csv")
     assert labels == ["a", "b"]
     assert "the header is line 2" in notes[0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "weight,source,target\n5,1,2\n7,2,3\n",
+        "From;Weight;To\n1;5;2\n2;7;3\n",
+        "Source,Target,Type,Id,Weight\n1,2,Undirected,0,5\n2,3,Undirected,1,7\n",
+        ",source,target,weight\n0,1,2,5\n1,2,3,7\n",
+        "w,left,right\n5,1,2\n7,2,3\n",
+    ],
+)
+def test_an_edge_lists_header_says_which_column_is_which(content, tmp_path):
+    (tmp_path / "edges.csv").write_text(content)
+    assert read_edge_list(tmp_path / "edges.csv")[:2] == ([1, 2, 3], {(0, 1): 5, (1, 2): 7})

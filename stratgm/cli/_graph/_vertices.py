@@ -66,10 +66,14 @@ class Vertices:
             return [k - start if type(k) is int and start <= k < stop else -1 for k in keys]
         exact = {label: at for at, label in enumerate(self.labels)}
         loose = {_key(label): at for at, label in enumerate(self.labels)}
-        return [
-            exact.get(value, loose.get(_key(value), self.aliases.get(fold(str(value)), -1)))
-            for value in values
-        ]
+
+        def position(value: Any) -> int:
+            for key in (_key(value), _day(value)):
+                if key in loose:
+                    return loose[key]
+            return self.aliases.get(fold(str(value)), -1)
+
+        return [exact[value] if value in exact else position(value) for value in values]
 
     def to_json(self) -> dict[str, Any]:
         if isinstance(self.labels, range):
@@ -92,8 +96,8 @@ class Vertices:
 def locate(table: TypedTable, column: str, value: Any) -> str:
     """Return the start of a message about the first row that holds a value."""
     codes, values = _distinct(table, column)
-    line = table.lines[np.argmax(codes == values.index(value))]
-    return f"{table.source}, line {line}, column {column!r}: {_preview([value])}"
+    row = int(np.argmax(codes == list(map(_day, values)).index(_day(value))))
+    return f"{table.locate(row)}, column {column!r}: {_preview([value])}"
 
 
 def listed_vertices(table: TypedTable, column: str, items: range | list[str]) -> Vertices:
@@ -128,6 +132,8 @@ def ordered_vertices(table: TypedTable, column: str, shape: str) -> Vertices:
     """Return the vertices of a path or cycle, with those between the values that occur."""
     values = sorted(_distinct(table, column)[1])
     _refuse_continuous(table, column, values)
+    if isinstance(values[0], pd.Timestamp) and all(value == value.normalize() for value in values):
+        values = [value.date() for value in values]
     first, last = values[0], values[-1]
     if isinstance(first, str):
         return _ordered_text(table, column, shape, values)
@@ -206,7 +212,8 @@ def _refuse_sparse(
 def _distinct(table: TypedTable, column: str) -> tuple[np.ndarray, list[Any]]:
     """Return each row's position among the column's distinct values, and those values."""
     codes, values = pd.factorize(table.frame[column])
-    if isinstance(values, pd.DatetimeIndex):
+    # Times in a zone stay pandas' own: Python's take both readings of a repeated hour for one.
+    if isinstance(values, pd.DatetimeIndex) and values.tz is None:
         whole_days = (values == values.normalize()).all()
         return codes, list(values.date if whole_days else values.to_pydatetime())
     return codes, values.tolist()
@@ -215,7 +222,7 @@ def _distinct(table: TypedTable, column: str) -> tuple[np.ndarray, list[Any]]:
 def _key(value: Any) -> Any:
     """Return what a label is matched by, since "40" in one file is 40 in another."""
     if isinstance(value, str):
-        if re.fullmatch(r"[-+]?\d{1,18}", value):
+        if re.fullmatch(r"[-+]?\d{1,100}", value):
             return int(value)
         if re.fullmatch(r"[-+]?\d{0,18}\.\d+", value):
             return _key(float(value))
@@ -223,9 +230,15 @@ def _key(value: Any) -> Any:
             day = pd.to_datetime(value, format="%Y-%m-%d", errors="coerce")
             return value if pd.isna(day) else day.date()
         return {"true": True, "false": False}.get(value.lower(), value)
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date()
+    if isinstance(value, datetime.datetime):
+        return _day(value) if value.tzinfo is None else value.astimezone(datetime.UTC)
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _day(value: Any) -> Any:
+    """Return a midnight as its date, and anything else as it is."""
+    is_midnight = isinstance(value, datetime.datetime) and value.time() == datetime.time()
+    return value.date() if is_midnight else value
 
 
 def _preview(values: Sequence[Any]) -> str:

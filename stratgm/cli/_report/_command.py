@@ -87,9 +87,24 @@ def _chosen_vertices(saved: SavedModel, asked: list[str] | None) -> list[int]:
         return list(dict.fromkeys(lookup[text.replace(", ", ",")] for text in asked))
     if len(graph) <= MOST_VERTICES:
         return list(range(len(graph)))
-    counts = saved.counts
-    marks = (np.arange(MOST_VERTICES) + 0.5) / MOST_VERTICES * counts.sum()
-    return np.unique(np.searchsorted(np.cumsum(counts), marks)).tolist()
+    return _spread(saved.counts, [len(factor) for factor in graph.factors.values()] or [len(graph)])
+
+
+def _spread(counts: np.ndarray, shape: list[int]) -> list[int]:
+    """A vertex from each equal share of the samples, with labels that were shown least so far."""
+    ends = np.cumsum(counts)
+    positions = np.array(np.unravel_index(np.arange(len(counts)), shape))
+    shown, chosen = [np.zeros(size) for size in shape], set()
+    for share in np.arange(MOST_VERTICES):
+        marks = (share + np.array([0, 0.5, 1])) / MOST_VERTICES * ends[-1]
+        first, middle, last = np.searchsorted(ends, marks).clip(max=len(ends) - 1)
+        near = first + np.flatnonzero(counts[first : last + 1] > 0)
+        repeats = sum(times[at[near]] for times, at in zip(shown, positions, strict=True))
+        best = near[np.lexsort((np.abs(near - middle), repeats))[0]]
+        for times, at in zip(shown, positions, strict=True):
+            times[at[best]] += 1
+        chosen.add(int(best))
+    return sorted(chosen)
 
 
 def _add_summary(view: View) -> None:

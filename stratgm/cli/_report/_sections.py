@@ -34,7 +34,7 @@ def path_diagrams(view: View) -> None:
 
 def _draw_networks(view: View, threshold: float, remark: str) -> None:
     axes = plot.networks(view.model, view.labels, threshold=threshold)
-    view.page.figure(axes, f"A link's width shows its {view.saved.kind.link_weight}.{remark}")
+    view.page.figure(axes, f"A link's width shows its {view.link_weight}.{remark}")
 
 
 def _draw_path_diagrams(view: View, threshold: float, remark: str) -> None:
@@ -45,7 +45,7 @@ def _draw_path_diagrams(view: View, threshold: float, remark: str) -> None:
 
 
 def _links(view: View, draw: Callable[[View, float, str], None]) -> None:
-    model, page, unit = view.model, view.page, view.saved.kind.link_weight
+    model, page, unit = view.model, view.page, view.link_weight
     weights, is_undirected = view.link_weights, Internals(model).is_undirected
     page.heading("Networks" if len(weights) > 1 else "The network")
     present = (weights != 0).any(axis=0)
@@ -54,8 +54,8 @@ def _links(view: View, draw: Callable[[View, float, str], None]) -> None:
         page.paragraph("There are no links.")
         return
     values, sign = weights[:, targets, sources], " – " if is_undirected else " → "
-    variables = [str(name) for name in model.variables_]
-    names = [variables[j] + sign + variables[i] for i, j in zip(targets, sources, strict=True)]
+    nodes = [str(name) for name in model.nodes_]
+    names = [nodes[j] + sign + nodes[i] for i, j in zip(targets, sources, strict=True)]
 
     threshold, sizes = view.threshold, np.sort(np.abs(values[view.chosen]), axis=1)
     if len(names) > MOST_LINKS:

@@ -41,6 +41,12 @@ class View:
         return Internals(self.model).link_weights(self.threshold)
 
     @property
+    def link_weight(self) -> str:
+        """What the weight of a link is."""
+        name = self.saved.kind.link_weight
+        return f"{name} (the norm over two blocks)" if hasattr(self.model, "blocks_") else name
+
+    @property
     def labels(self) -> list[Any]:
         return [self.model.graph_.labels[k] for k in self.chosen]
 
