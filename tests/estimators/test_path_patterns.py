@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 from path_models import matrix
 
-from stratgm.estimators._sem._patterns import free_paths
+from stratgm.estimators._sem._patterns import free_paths, warn_of_unmentioned
 
 NAMES = list("abcd")
 MASK = matrix(4, ac=1, bc=1, cd=1) != 0
@@ -58,7 +58,7 @@ def test_two_variables_tell_masks_from_pairs():
 
 def test_a_variable_that_the_regressions_leave_out_is_named():
     with pytest.warns(UserWarning, match="does not mention 'd'"):
-        free_paths("c ~ a + b", None, NAMES)
+        warn_of_unmentioned("c ~ a + b", NAMES)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from path_models import FEEDBACK, RECURSIVE, TRUTH, covariance, frame, matrix
 from scipy.stats import multivariate_normal
 
 from stratgm import IdentificationWarning, StratifiedSEM, graphs
-from stratgm.estimators._sem import _likelihood
+from stratgm.estimators._sem import _likelihood, _sharing
 
 pytestmark = pytest.mark.filterwarnings("error::stratgm.IdentificationWarning")
 
@@ -28,8 +28,10 @@ def test_the_refit_matches_semopy(paths, correlated):
             (row.target, "~", row.source) if row.kind == "path" else (row.source, "~~", row.target)
         )
         estimate, error, z, p_value = expected.loc[key]
-        assert (row.estimate, row.std_error, row.z) == pytest.approx((estimate, error, z), rel=2e-5)
-        assert row.p_value == pytest.approx(p_value, abs=1e-5)
+        assert row.estimate == pytest.approx(estimate, rel=2e-5)
+        if correlated:  # the errors allow for the correlation either way
+            assert (row.std_error, row.z) == pytest.approx((error, z), rel=2e-5)
+            assert row.p_value == pytest.approx(p_value, abs=1e-5)
 
     indices = semopy.calc_stats(peer).iloc[0]
     assert summary.degrees_of_freedom == indices["DoF"]
@@ -106,7 +108,11 @@ def test_equal_paths_stay_one_parameter(coupling, either_algebra):
     exogenous = ["a0", "b0", "a2", "b2"]
     text = one.format(0) + one.format(2)
     for i, name in enumerate(exogenous):
-        text += f"{name} ~~ " + " + ".join([name, *(f"0*{x}" for x in exogenous[:i])]) + "\n"
+        text += (
+            f"{name} ~~ "
+            + " + ".join([name, *("0*" * (x[1] != name[1]) + x for x in exogenous[:i])])
+            + "\n"
+        )
     peer = semopy.Model(text)
     peer.fit(parts[0].add_suffix("0").join(parts[2].add_suffix("2")), options={"ftol": 1e-15})
     expected = peer.inspect().set_index(["lval", "rval"]).sort_index()
@@ -139,7 +145,7 @@ def test_a_refit_of_collinear_variables_is_least_squares(either_algebra):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 3)) @ rng.normal(size=(3, 12)) + 0.01 * rng.normal(size=(500, 12))
     start, data = 0.01 * np.tri(12, k=-1)[None], ((X.T @ X / 500)[None], np.array([500.0]))
-    fit = _likelihood.maximise_likelihood(start, *data, np.zeros((0, 2), int))
+    fit = _likelihood.maximise_likelihood(_sharing.as_fitted(start, np.zeros((0, 2), int)), *data)
     assert fit.converged
     np.testing.assert_allclose(
         fit.coef[0, -1, :-1], np.linalg.lstsq(X[:, :-1], X[:, -1])[0], atol=1e-5

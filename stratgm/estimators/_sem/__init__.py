@@ -6,7 +6,7 @@ paths, and a maximum-likelihood refit on those gives estimates and standard erro
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,14 +23,16 @@ from stratgm.estimators._network import labelled_frame
 from stratgm.estimators._second_moments import SecondMomentEstimator
 from stratgm.estimators._sem._algebra import implied_covariance, indirect_effects, log_likelihoods
 from stratgm.estimators._sem._descent import descend, without_paths
+from stratgm.estimators._sem._effects import check_level, differences, invariance
 from stratgm.estimators._sem._inputs import borrow, definite_covariances, noise_bounds
-from stratgm.estimators._sem._likelihood import Refit, is_identifiable, maximise_likelihood
-from stratgm.estimators._sem._patterns import free_paths
+from stratgm.estimators._sem._likelihood import Refit, is_identifiable
+from stratgm.estimators._sem._patterns import named_paths, paths_by_vertex, warn_of_unmentioned
+from stratgm.estimators._sem._sample import Sample
+from stratgm.estimators._sem._sharing import Paths, all_separate, as_fitted, with_equal
 from stratgm.estimators._sem._summary import PathSummary, summarise
 from stratgm.losses._sem import PathLoss
-from stratgm.penalties._couplings import Coupling, Separate
-from stratgm.solver._alpha_max import alpha_to_hold
-from stratgm.solver._problem import Problem, loss_weights, sort_penalties
+from stratgm.penalties._couplings import Coupling
+from stratgm.solver._problem import Problem, loss_weights
 from stratgm.solver._solution import Solution
 
 if TYPE_CHECKING:
@@ -62,9 +64,10 @@ class StratifiedSEM(SecondMomentEstimator):
     paths : str, networkx.DiGraph, Boolean array of shape (n, n), or list of pairs, optional
         The paths that are allowed; by default all. A string holds regressions such as
         ``"y ~ x1 + x2"``, one on each line. Entry [i, j] of a mask is the path from j to i, and a
-        pair is (source, target).
+        pair is (source, target). A dict from label to any of these, or a mask of shape (K, n, n),
+        gives each group its own paths.
     zeros : Boolean array of shape (n, n), or list of pairs, optional
-        Paths held at zero, whether or not ``paths`` allows them.
+        Paths held at zero, whether or not ``paths`` allows them. It too may differ by group.
     noise_bound : float, optional
         b; by default the least eigenvalue of each vertex's S. With ``standardize`` it is a share
         of each variable's variance over all rows, and otherwise a variance in the data's units.
@@ -130,6 +133,8 @@ class StratifiedSEM(SecondMomentEstimator):
         *("noise_bound_", "critical_noise_bound_", "exact_", "alpha_max_"),
         *("degrees_of_freedom_", "_shares_paths", "_fitted_epsilon"),
     )
+    _stored_if_set = ("_allowed",)
+    _allowed: Array | None = None  # (1, n, n) or (K, n, n)
     _is_directed = True
     _methods = (descend, without_paths)
     _per_vertex = (
@@ -140,26 +145,29 @@ class StratifiedSEM(SecondMomentEstimator):
 
     @property
     def covariance_(self) -> Array:
-        return self._derived("covariance", slice(None))
+        return self._from_paths("covariance", slice(None))
 
     @property
     def direct_effects_(self) -> Array:
-        return self._derived("direct_effects", slice(None))
+        return self._from_paths("direct_effects", slice(None))
 
     @property
     def indirect_effects_(self) -> Array:
-        return self._derived("indirect_effects", slice(None))
+        return self._from_paths("indirect_effects", slice(None))
 
     @property
     def total_effects_(self) -> Array:
-        return self._derived("total_effects", slice(None))
+        return self._from_paths("total_effects", slice(None))
 
     @property
     def spectral_radius_(self) -> Array:
-        return self._derived("spectral_radius", slice(None))
+        return self._from_paths("spectral_radius", slice(None))
 
     def effect_table(self) -> pandas.DataFrame:
-        """One row per vertex and pair of variables with an effect: direct, indirect and total."""
+        """One row per vertex and pair of variables with an effect: direct, indirect and total.
+
+        ``summary().effects()`` has their standard errors and intervals.
+        """
         direct, indirect = self.direct_effects_, self.indirect_effects_
         k, j, i = np.nonzero(((direct != 0) | (indirect != 0)).mT)
         names = np.fromiter(self.variables_, dtype=object, count=len(self.variables_))
@@ -167,7 +175,9 @@ class StratifiedSEM(SecondMomentEstimator):
         effects["total"] = effects["direct"] + effects["indirect"]
         return labelled_frame(self.graph_, k, {"source": names[j], "target": names[i]} | effects)
 
-    def summary(self, *, correlated_exogenous: bool = False) -> PathSummary:
+    def summary(
+        self, *, correlated_exogenous: bool = False, equal: Any = None, differ: Any = None
+    ) -> PathSummary:
         """Refit the non-zero paths by maximum likelihood, with free noise variances, and report.
 
         The refit starts from ``coef_``, has no penalty, and leaves this model as it is. Paths that
@@ -176,18 +186,25 @@ class StratifiedSEM(SecondMomentEstimator):
         Parameters
         ----------
         correlated_exogenous : bool, default False
-            Whether the variables that no path enters may be correlated with each other, as in
-            a regression. That changes the errors and the fit indices, but not the paths.
+            Whether the fit indices let the variables that no path enters be correlated with each
+            other, as in a regression. The paths and their errors allow for that either way.
+        equal : bool, or paths in any form that ``paths`` takes, optional
+            The paths to hold equal in all groups, in place of those that the coupling made
+            equal. True means all, and False none.
+        differ : paths, optional
+            Exceptions to ``equal``. Alone, it holds all other paths equal.
 
         Returns
         -------
         PathSummary
             Print it for a table. It has ``parameters``, a data frame of estimates with standard
-            errors, and ``chi_square``, ``p_value``, ``cfi``, ``rmsea`` and ``srmr``.
+            errors; ``chi_square``, ``p_value``, ``cfi``, ``rmsea`` and ``srmr``; and
+            ``effects()``, with intervals for the indirect and total effects.
         """
         check_is_fitted(self)
-        correlated = bool(correlated_exogenous)
-        fit, notes = self._maximum_likelihood(correlated)
+        paths, sample = self._paths(equal, differ), self._sample()
+        fit = sample.refit(paths)
+        notes = _warn_of(fit)
         if self._fitted_epsilon:
             notes.append(f"All figures are for S + {self._fitted_epsilon:g} * I, not for S.")
         if len(unstable := np.flatnonzero(_spectral_radii(fit.coef) >= 1)):
@@ -195,8 +212,45 @@ class StratifiedSEM(SecondMomentEstimator):
                 f"The loops of {self._naming(unstable)} are not stable (spectral radius of 1 or "
                 "more), so their effects do not add up to a total."
             )
-        data = self.sample_covariance_, self.counts_, self.graph_, self.variables_
-        return summarise(fit, *data, correlated, notes)
+        names = self.graph_, self.variables_
+        return summarise(fit, paths.numbers, sample, *names, bool(correlated_exogenous), notes)
+
+    def invariance_table(self) -> pandas.DataFrame:
+        """Which paths differ by group: for each, Wald's test that it is equal in all.
+
+        Every path that the fit has in any group is refitted freely in each group that allows it.
+        So the tests do not depend on what the coupling made equal, or ``alpha`` removed from some.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source``, ``target``, ``chi_square``, ``degrees_of_freedom``, ``p_value``, and Holm's
+            ``adjusted_p_value``, for each path that is estimated in two groups or more.
+        """
+        check_is_fitted(self)
+        if np.count_nonzero(self.counts_) < 2:
+            raise ValueError("the model has rows of only one group; fit it with strata= or by=")
+        return invariance(self._separate_refit(), self.variables_)
+
+    def difference_table(self, first: Any, second: Any, *, level: float = 0.95) -> pandas.DataFrame:
+        """How each direct, indirect and total effect differs between two groups.
+
+        The refit is that of `invariance_table`, and the errors come from the delta method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``source``, ``target``, ``kind``, the effects ``first`` and ``second``, and for the
+            ``difference``, second less first, ``std_error``, ``z``, ``p_value``, ``lower`` and
+            ``upper``.
+        """
+        pair = [self._vertex_index(first), self._vertex_index(second)]
+        check_level(level)
+        if pair[0] == pair[1]:
+            raise ValueError(f"first and second are both {first!r}; name two groups")
+        if empty := [self.vertices_[k] for k in pair if not self.counts_[k]]:
+            raise ValueError(f"group {empty[0]!r} has no rows, so no difference can be tested")
+        return differences(self._separate_refit(), pair, self.variables_, level)
 
     def _check_options(self) -> None:
         super()._check_options()
@@ -220,25 +274,43 @@ class StratifiedSEM(SecondMomentEstimator):
     def _alpha_max(self, summary: Summary) -> float:
         if self.link_weights is not None:
             return super()._alpha_max(summary)
-        weights = loss_weights(summary.statistics["counts"], self.weighting)
-        uncoupled = Separate(summary.schema.graph)
-        return self._uncoupled_alpha_max(self._loss(summary, uncoupled, weights), uncoupled)
+        free = self._free(summary)
+        return self._uncoupled_alpha_max(self._path_loss(summary, free), free)
 
-    def _uncoupled_alpha_max(self, loss: PathLoss, uncoupled: Separate) -> float:
+    def _uncoupled_alpha_max(self, loss: PathLoss, free: Array) -> float:
         """Every fit reports it, so it leaves out the search for what a coupling can cancel."""
+        slopes = np.abs(loss.value_and_gradient(loss.start())[1]) * free
         weights = loss_weights(loss.counts, self.weighting)
-        problem = Problem(loss, weights, *sort_penalties([], loss), uncoupled)
         # The margin keeps rounding from leaving one path of 1e-16 at this very value.
-        return alpha_to_hold(problem, self._solve_options()) * (1 + 1e-10)
+        return float((weights * slopes.max(axis=(1, 2))).max()) * (1 + 1e-10)
+
+    def _free(self, summary: Summary) -> Array:
+        variables, graph = summary.schema.variables, summary.schema.graph
+        return paths_by_vertex(
+            self.paths, self.zeros, variables, graph, summary.statistics["counts"]
+        )
+
+    def _problem(self, summary: Summary) -> Problem:
+        """The loss holds the paths that no vertex has, and an infinite penalty the others."""
+        problem, free = super()._problem(summary), self._free(summary)
+        held = (free.any(axis=0) & ~free).reshape(len(free), -1)
+        if not held.any():
+            return problem
+        thresholds = np.where(held, np.inf, problem.link_terms.thresholds)
+        terms = replace(problem.link_terms, thresholds=thresholds, sparse=True)
+        return replace(problem, link_terms=terms)
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> PathLoss:
-        free = free_paths(self.paths, self.zeros, summary.schema.variables)
+        warn_of_unmentioned(self.paths, summary.schema.variables)
+        return self._path_loss(summary, self._free(summary))
+
+    def _path_loss(self, summary: Summary, free: Array) -> PathLoss:
         covariances = definite_covariances(summary, self.epsilon)
         if self.noise_bound is None:
             bounds = noise_bounds(covariances)[0]
         else:
             bounds = np.full(len(covariances), float(self.noise_bound))
-        return PathLoss(covariances, summary.statistics["counts"], bounds, free)
+        return PathLoss(covariances, summary.statistics["counts"], bounds, free.max(axis=0))
 
     def _set_parameters(self, solution: Solution, problem: Problem, summary: Summary) -> None:
         theta, loss = solution.theta, problem.loss
@@ -256,24 +328,27 @@ class StratifiedSEM(SecondMomentEstimator):
         # The solver's error counts as exact, but a huge loss must not excuse a real gap.
         slack = 10 * self.tol * np.clip(np.abs(loss.constants + n), n, 10 * n)
         self.exact_ = ~seen | (loss.relaxation_gap(theta) <= slack)
-        self.alpha_max_ = self._uncoupled_alpha_max(loss, Separate(self.graph_))
+        self._allowed = free = self._free(summary)
+        self.alpha_max_ = self._uncoupled_alpha_max(loss, free)
         self.degrees_of_freedom_ = n * (n - 1) // 2 - np.count_nonzero(theta, axis=1)
         self._shares_paths = self.coupling in ("fused", "network")
         self._fitted_epsilon = float(self.epsilon)
         if not self.refit:
-            self._check_identified(~loss.layout.zeros.reshape(n, n))
+            self._check_identified(free)
             return
-        fit, _ = self._maximum_likelihood(correlated=False)
+        fit = self._sample().refit(self._paths())
+        _warn_of(fit)
         self.coef_, self.noise_variance_ = fit.coef, borrow(fit.noise, self.counts_, graph)
 
     def _check_identified(self, free: Array) -> None:
+        free = free[self.counts_ > 0] if len(free) > 1 else free
         short = np.flatnonzero((self.degrees_of_freedom_ < 0) & (self.counts_ > 0))
         if len(short):
             fault = (
                 f"{self._naming(short)} has more parameters than covariances "
                 f"({self.degrees_of_freedom_[short].min()} degrees of freedom)"
             )
-        elif not self.alpha and free.sum() <= MOST_PATHS_TESTED and not is_identifiable(free):
+        elif not self.alpha and not all(map(_seems_identifiable, np.unique(free, axis=0))):
             fault = "the allowed paths form a loop whose directions the data cannot tell apart"
         else:
             return
@@ -283,30 +358,39 @@ class StratifiedSEM(SecondMomentEstimator):
             IdentificationWarning,
         )
 
-    def _maximum_likelihood(self, correlated: bool) -> tuple[Refit, list[str]]:
-        """The refit, and what it warned of."""
-        edges = self.graph_.edges if self._shares_paths else np.zeros((0, 2), int)
-        data = self.sample_covariance_, self.counts_
-        fit, notes = maximise_likelihood(self.coef_, *data, edges, correlated), []
-        if not fit.identified:
-            notes.append(
-                "The model cannot be identified: other values fit as well for the parameters whose "
-                "standard error is NaN. Allow fewer paths, or raise alpha."
-            )
-            warn(notes[-1], IdentificationWarning)
-        if not fit.converged:
-            notes.append(
-                "The maximum-likelihood refit did not converge, as happens when a loop is barely "
-                "identified. Allow fewer paths, or raise alpha."
-            )
-            warn(notes[-1], ConvergenceWarning)
-        return fit, notes
+    def _sample(self) -> Sample:
+        return Sample(self.sample_covariance_, self.counts_)
+
+    def _allowed_paths(self) -> Array:
+        """Files of release 1 lack the mask, and allow the same paths at every vertex."""
+        if self._allowed is not None:
+            return self._allowed
+        return paths_by_vertex(self.paths, self.zeros, self.variables_, self.graph_, self.counts_)
+
+    def _paths(self, equal: Any = None, differ: Any = None) -> Paths:
+        """What a refit starts from."""
+        if equal is None and differ is None:
+            edges = self.graph_.edges if self._shares_paths else np.zeros((0, 2), int)
+            return as_fitted(self.coef_, edges)
+        allowed = self._allowed_paths()
+        if equal is None or isinstance(equal, bool | np.bool_):
+            mask = np.full(allowed.shape[1:], equal is None or equal)
+        else:
+            mask = named_paths(equal, self.variables_, "equal", allowed)
+        if differ is not None:
+            mask = mask & ~named_paths(differ, self.variables_, "differ", allowed)
+        return with_equal(self.coef_, mask, allowed)
+
+    def _separate_refit(self) -> Refit:
+        fit = self._sample().refit(all_separate(self.coef_, self._allowed_paths()))
+        _warn_of(fit)
+        return fit
 
     def _naming(self, vertices: Array) -> str:
         labels = listing((self.vertices_[k] for k in vertices), len(vertices))
         return "the fit" if len(self.counts_) == 1 else f"the fit at {labels}"
 
-    def _derived(self, name: str, vertices: slice) -> Array:
+    def _from_paths(self, name: str, vertices: slice) -> Array:
         check_is_fitted(self)
         coef = self.coef_[vertices]
         if name == "covariance":
@@ -320,7 +404,7 @@ class StratifiedSEM(SecondMomentEstimator):
 
     def _vertex_value(self, name: str, index: int) -> Any:
         if isinstance(getattr(type(self), f"{name}_", None), property):
-            return self._derived(name, slice(index, index + 1))[0]
+            return self._from_paths(name, slice(index, index + 1))[0]
         return super()._vertex_value(name, index)
 
     def _log_likelihood(self, rows: Rows) -> Array:
@@ -332,6 +416,28 @@ class StratifiedSEM(SecondMomentEstimator):
 
     def _link_coefficients(self, index: int) -> Array:
         return self.coef_[index]
+
+
+def _warn_of(fit: Refit) -> list[str]:
+    """Warn of what is wrong with a refit, and return the same as notes."""
+    notes = []
+    if not fit.identified:
+        notes.append(
+            "The model cannot be identified: other values fit as well for the parameters whose "
+            "standard error is NaN. Allow fewer paths, or raise alpha."
+        )
+        warn(notes[-1], IdentificationWarning)
+    if not fit.converged:
+        notes.append(
+            "The maximum-likelihood refit did not converge, as happens when a loop is barely "
+            "identified. Allow fewer paths, or raise alpha."
+        )
+        warn(notes[-1], ConvergenceWarning)
+    return notes
+
+
+def _seems_identifiable(free: Array) -> bool:
+    return free.sum() > MOST_PATHS_TESTED or is_identifiable(free)
 
 
 def _spectral_radii(coef: Array) -> Array:

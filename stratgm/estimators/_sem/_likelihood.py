@@ -6,8 +6,10 @@ Two paths interact only if they enter the same variable or the same loops of one
 second derivatives are kept for those pairs alone.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
@@ -16,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 
 from stratgm._memory import require_memory
 from stratgm._typing import Array
+from stratgm.estimators._sem._sharing import Paths, components
 from stratgm.kernels._groups import groups
 
 # Both are in units in which each parameter has an information of about 1.
@@ -25,18 +28,51 @@ MOST_STEPS = 300
 MOST_DENSE = 300  # parameters; Newton steps for more come from conjugate gradients
 
 
+class Uncertainty(NamedTuple):
+    """The covariance of some estimates, and the projection on the directions that no data sees."""
+
+    covariance: sparse.csr_array
+    unseen: sparse.csr_array
+
+    def of(self, numbers: Array) -> "Uncertainty":
+        return Uncertainty(*(matrix[numbers][:, numbers] for matrix in self))
+
+    def errors(self, slopes: Array | sparse.csr_array | None = None) -> Array:
+        """Of the estimates, or of functions with a row of slopes each; NaN if not identified."""
+        variance, unseen = (
+            matrix.diagonal() if slopes is None else (slopes @ matrix * slopes).sum(axis=1)
+            for matrix in self
+        )
+        return np.where(unseen > 1e-8 * np.abs(variance), np.nan, np.sqrt(np.abs(variance)))
+
+
 @dataclass
 class Refit:
     """Maximum-likelihood estimates. Where there is no data, noise and errors are NaN."""
 
     coef: Array  # (K, n, n)
-    noise: Array  # (K, n)
-    coef_error: Array  # (K, n, n); NaN where there is no path, or it is not identified
-    noise_error: Array  # (K, n)
+    psi: Array  # (K, n, n): the noise variances, and the covariances of the exogenous variables
+    coef_error: Array  # NaN where there is no path, or it is not identified
+    psi_error: Array
     shared: Array  # (K, n, n): whether the path is one parameter with another vertex's
     n_paths: int = 0  # distinct ones
     converged: bool = True
     identified: bool = True
+    # For each vertex with data, of its paths in the order of `numpy.nonzero`.
+    uncertainty: dict[int, Uncertainty] = field(default_factory=dict)
+
+    @classmethod
+    def starting_at(cls, paths: Paths, counts: Array) -> "Refit":
+        coef, numbers = paths
+        shared, is_path = np.zeros(coef.shape, bool), numbers >= 0
+        uses = np.bincount(numbers[is_path], counts[np.nonzero(is_path)[0]] > 0)
+        shared[is_path] = uses[numbers[is_path]] > 1
+        psi, coef_error, psi_error = (np.full(coef.shape, np.nan) for _ in range(3))
+        return cls(coef.copy(), psi, coef_error, psi_error, shared, int((uses > 0).sum()))
+
+    @property
+    def noise(self) -> Array:
+        return np.einsum("kii->ki", self.psi).copy()
 
 
 @dataclass
@@ -53,7 +89,7 @@ class TiedVertices:
     def pairs(self) -> tuple[Array, Array]:
         """The ordered pairs of paths that may interact, with each path and itself among them."""
         n, into = len(self.covariance), self.targets
-        loop = _components(n, into, self.sources, strong=True)[into]
+        loop = components(n, into, self.sources, strong=True)[into]
         _require_room(np.square(np.bincount(loop), dtype=float).sum(), len(into))
         first, second = np.nonzero(loop[:, None] == loop)
         return first, second
@@ -67,6 +103,11 @@ class TiedVertices:
     def noise(self, residual_map: Array) -> Array:
         return np.einsum("ij,ij->i", residual_map @ self.covariance, residual_map)
 
+    def psi(self, residual_map: Array) -> Array:
+        """The noises' covariance, in which the exogenous variables are correlated."""
+        pairs = exogenous_pairs(np.eye(len(residual_map)) - residual_map)
+        return np.where(pairs, self.covariance, np.diag(self.noise(residual_map)))
+
     def curvature(self, inverse: Array, moments: Array, noise: Array, drift: Array) -> Array:
         """Half the Hessian, or with the model's own moments the information of one row.
 
@@ -78,34 +119,30 @@ class TiedVertices:
         return (i[a] == i[b]) * within + inverse[j[a], i[b]] * inverse[j[b], i[a]]
 
 
-def maximise_likelihood(
-    coef: Array, covariances: Array, counts: Array, edges: Array, correlated: bool = False
-) -> Refit:
-    """Refit the non-zero paths of ``coef``, starting from their values.
+def maximise_likelihood(paths: Paths, covariances: Array, counts: Array) -> Refit:
+    """Refit the paths, starting from their values.
 
-    A path that is exactly equal at both ends of one of ``edges`` stays one parameter. With
-    ``correlated``, the standard errors allow for covariances among the exogenous variables,
-    on which the estimates do not depend.
+    The standard errors allow for covariances among the exogenous variables, on which the
+    estimates do not depend.
     """
-    k, i, j = np.nonzero(coef)
-    parameter = _number_paths(coef, edges)
-    used = counts[k] > 0
-    fit = Refit(
-        coef.copy(),
-        np.full(coef.shape[:2], np.nan),
-        np.full(coef.shape, np.nan),
-        np.full(coef.shape[:2], np.nan),
-        np.zeros(coef.shape, bool),
-    )
-    fit.shared[k, i, j] = np.bincount(parameter, used)[parameter] > 1
-    values = np.zeros(parameter.max(initial=-1) + 1)
-    values[parameter] = coef[k, i, j]
-    starts = np.searchsorted(k, np.arange(len(coef) + 1))
+    fit, values = Refit.starting_at(paths, counts), paths.values()
+    for vertices, own, members in tied_vertices(paths, covariances, counts):
+        values[own], converged = minimise(members, values[own])
+        fit.converged = fit.converged and converged
+        _add_errors(fit, vertices, members, values[own])
+    fit.coef = paths.matrices(values)
+    return fit
 
-    # Vertices that share no parameter are separate problems.
-    n_nodes = len(coef) + len(values)
-    blocks = _components(n_nodes, k[used], len(coef) + parameter[used])[: len(coef)]
-    for _, vertices in groups(blocks):
+
+def tied_vertices(
+    paths: Paths, covariances: Array, counts: Array
+) -> Iterator[tuple[Array, Array, list[TiedVertices]]]:
+    """The separate problems: vertices that share parameters, the numbers of those, and the data."""
+    k, i, j = np.nonzero(paths.numbers >= 0)
+    parameter, used, size = paths.numbers[k, i, j], counts[k] > 0, len(counts)
+    starts = np.searchsorted(k, np.arange(size + 1))
+    blocks = components(size + parameter.max(initial=-1) + 1, k[used], size + parameter[used])
+    for _, vertices in groups(blocks[:size]):
         if not counts[vertices[0]]:
             continue
         runs = [slice(starts[v], starts[v + 1]) for v in vertices]
@@ -116,21 +153,23 @@ def maximise_likelihood(
             )
             for v, run in zip(vertices, runs, strict=True)
         ]
-        converged = False
-        if len(own) > MOST_DENSE:
-            values[own], converged = _minimise(members, values[own], is_dense=False)
-        if not converged:  # conjugate gradients can stall on collinear variables
-            values[own], converged = _minimise(members, values[own], is_dense=True)
-        fit.n_paths, fit.converged = fit.n_paths + len(own), fit.converged and converged
-        _add_errors(fit, vertices, members, values[own], correlated)
-    fit.coef[k, i, j] = values[parameter]
-    return fit
+        yield vertices, own, members
 
 
-def noise_covariance(coef: Array, noise: Array, covariances: Array, correlated: bool) -> Array:
-    """Psi: diagonal, or with the sample covariances among the variables that no path enters."""
-    diagonal = noise[..., None] * np.eye(noise.shape[-1])
-    return np.where(exogenous_pairs(coef), covariances, diagonal) if correlated else diagonal
+def minimise(members: list[TiedVertices], start: Array) -> tuple[Array, bool]:
+    """The estimates, and whether they converged."""
+    if len(start) > MOST_DENSE:
+        start, converged = _minimise(members, start, is_dense=False)
+        if converged:  # conjugate gradients can stall on collinear variables
+            return start, True
+    return _minimise(members, start, is_dense=True)
+
+
+def noise_covariance(coef: Array, covariances: Array, pairs: Array) -> Array:
+    """The best Psi for these paths, if only these pairs of exogenous variables are correlated."""
+    matrices = np.eye(coef.shape[-1]) - coef
+    noise = np.einsum("kij,kij->ki", matrices @ covariances, matrices)
+    return np.where(pairs, covariances, noise[:, :, None] * np.eye(noise.shape[-1]))
 
 
 def exogenous_pairs(coef: Array) -> Array:
@@ -150,12 +189,7 @@ def is_identifiable(free: Array) -> bool:
     covariance = (inverse * rng.uniform(0.5, 1.5, n)) @ inverse.T
     i, j = np.nonzero(free)
     group = TiedVertices(covariance, 1.0, i, j, np.arange(len(i)))
-    return not _invert_information([group], paths[i, j], False)[1].any()
-
-
-def _components(size: int, first: Array, second: Array, strong: bool = False) -> Array:
-    joined = sparse.csr_array((np.ones(len(first)), (first, second)), (size, size))
-    return connected_components(joined, connection="strong" if strong else "weak")[1]
+    return not _invert_information([group], paths[i, j]).unseen.nnz
 
 
 def _require_room(n_entries: float, n_paths: int) -> None:
@@ -171,16 +205,6 @@ def _pairs(members: list[TiedVertices]) -> tuple[Array, Array]:
 
 def _dense(entries: Array, rows: Array, columns: Array, size: int) -> Array:
     return np.bincount(rows * size + columns, entries, size * size).reshape(size, size)
-
-
-def _number_paths(coef: Array, edges: Array) -> Array:
-    """A parameter's number for each non-zero entry, in the order of `numpy.nonzero`."""
-    flat = coef.reshape(len(coef), -1)
-    entry = np.cumsum(flat != 0).reshape(flat.shape) - 1
-    first, second = flat[edges[:, 0]], flat[edges[:, 1]]
-    edge, link = np.nonzero((first == second) & (first != 0))
-    ends = (entry[edges[edge, end], link] for end in (0, 1))
-    return _components(int(np.count_nonzero(flat)), *ends)
 
 
 def _units(members: list[TiedVertices], parameters: Array) -> Array:
@@ -242,67 +266,64 @@ def _minimise(members: list[TiedVertices], start: Array, is_dense: bool) -> tupl
     return parameters, bool(np.abs(slopes).max() < STATIONARY)
 
 
-def _invert_information(
-    members: list[TiedVertices], parameters: Array, correlated: bool
-) -> tuple[Array, Array]:
-    """The parameters' covariance, and the projection on the directions that the data cannot see.
-
-    The information is the expected one. Both results have an entry for each of `_pairs`.
-    """
+def _invert_information(members: list[TiedVertices], parameters: Array) -> Uncertainty:
+    """From the expected information."""
     parts = []
     for group in members:
         matrix = group.residual_map(parameters)
         inverse, noise = np.linalg.inv(matrix), group.noise(matrix)
-        psi = noise_covariance(np.eye(len(matrix)) - matrix, noise, group.covariance, correlated)
+        psi = group.psi(matrix)
         drift = inverse[group.sources, group.targets]
         parts.append(group.size * group.curvature(inverse, inverse @ psi @ inverse.T, noise, drift))
     (rows, columns), units = _pairs(members), _units(members, parameters)
-    scale = units[rows] * units[columns]
-    information = np.concatenate(parts) * scale
-    seen, unseen = np.zeros((2, len(rows)))
+    information = np.concatenate(parts) * units[rows] * units[columns]
     blocks = np.zeros(len(parameters), int)
     if len(parameters) > MOST_DENSE:
-        blocks = _components(len(parameters), rows, columns)
+        blocks = components(len(parameters), rows, columns)
+    _require_room(np.square(np.bincount(blocks), dtype=float).sum(), len(parameters))
+    inverses, order = [], []
     for _, entries in groups(blocks[rows]):
         numbers, i = np.unique(rows[entries], return_inverse=True)
         j = np.searchsorted(numbers, columns[entries])
-        _require_room(float(len(numbers)) ** 2, len(numbers))
-        block = _dense(information[entries], i, j, len(numbers))
-        seen[entries], unseen[entries] = _pseudo_inverse(block, i, j)
-    return seen * scale, unseen * scale
+        inverses.append(invert(_dense(information[entries], i, j, len(numbers)), units[numbers]))
+        order.append(numbers)
+    if len(inverses) <= 1:
+        return inverses[0] if inverses else Uncertainty(*[sparse.csr_array((0, 0))] * 2)
+    joined = Uncertainty(*(sparse.block_diag(part, "csr") for part in zip(*inverses, strict=True)))
+    return joined.of(np.argsort(np.concatenate(order)))
 
 
-def _pseudo_inverse(matrix: Array, i: Array, j: Array) -> tuple[Array, Array | float]:
-    """Entries (i, j) of the pseudo-inverse, and of the projection on the null space."""
-    factor, failed = lapack.dpotrf(matrix)
+def invert(information: Array, units: Array, least: float = NO_INFORMATION) -> Uncertainty:
+    """``information`` is that of the parameters over their ``units``, with a diagonal near 1."""
+    scale = np.outer(units, units)
+    factor, failed = lapack.dpotrf(information)
     if not failed:
-        upper = lapack.dpotri(factor, overwrite_c=True)[0]
+        upper = np.triu(lapack.dpotri(factor, overwrite_c=True)[0])
         # The product of these norms bounds the condition number.
-        if upper.trace() * max(np.linalg.norm(matrix, 1), 1.0) * NO_INFORMATION < 1:
-            return upper[np.minimum(i, j), np.maximum(i, j)], 0.0
-    values, vectors = np.linalg.eigh(matrix)
-    seen = values > NO_INFORMATION * values.max(initial=1.0)
-    root, null = vectors[:, seen] / np.sqrt(values[seen]), vectors[:, ~seen]
-    return (root @ root.T)[i, j], (null @ null.T)[i, j]
+        if upper.trace() * max(np.linalg.norm(information, 1), 1.0) * least < 1:
+            covariance = (upper + np.triu(upper, 1).T) * scale
+            return Uncertainty(sparse.csr_array(covariance), sparse.csr_array(scale.shape))
+    values, vectors = np.linalg.eigh(information)
+    seen = values > least * values.max(initial=1.0)
+    roots = vectors[:, seen] / np.sqrt(values[seen]), vectors[:, ~seen]
+    return Uncertainty(*(sparse.csr_array(root @ root.T * scale) for root in roots))
 
 
 def _add_errors(
-    fit: Refit, vertices: Array, members: list[TiedVertices], parameters: Array, correlated: bool
+    fit: Refit, vertices: Array, members: list[TiedVertices], parameters: Array
 ) -> None:
-    both = np.array(_invert_information(members, parameters, correlated))
-    fit.identified = fit.identified and not both[1].any()
-
-    def error(variance: Array, unseen: Array) -> Array:
-        return np.where(unseen > 1e-8 * variance, np.nan, np.sqrt(variance))
-
-    ends = np.cumsum([len(group.pairs[0]) for group in members])[:-1]
-    for vertex, group, own in zip(vertices, members, np.split(both, ends, axis=1), strict=True):
-        i, j, (a, b) = group.targets, group.sources, group.pairs
-        matrix = group.residual_map(parameters)
-        fit.noise[vertex] = noise = group.noise(matrix)
-        fit.coef_error[vertex, i, j] = error(*own[:, a == b])
+    whole = _invert_information(members, parameters)
+    fit.identified = fit.identified and not whole.unseen.nnz
+    for vertex, group in zip(vertices.tolist(), members, strict=True):
+        i, j, matrix = group.targets, group.sources, group.residual_map(parameters)
+        is_whole = np.array_equal(group.numbers, np.arange(len(parameters)))
+        fit.uncertainty[vertex] = own = whole if is_whole else whole.of(group.numbers)
+        noise = group.noise(matrix)
+        fit.psi[vertex] = psi = group.psi(matrix)
+        fit.psi_error[vertex] = np.sqrt((np.outer(noise, noise) + psi**2) / group.size)
+        fit.coef_error[vertex, i, j] = own.errors()
         # A noise variance moves with the paths into its variable only if they lie on a loop.
         pull = 2 * noise[i] * np.linalg.inv(matrix)[j, i]
-        products = own * (i[a] == i[b]) * pull[a] * pull[b]
-        variance, unseen = (np.bincount(i[a], row, len(matrix)) for row in products)
-        fit.noise_error[vertex] = error(variance + 2 * noise**2 / group.size, unseen)
+        slopes = sparse.csr_array((pull, (i, np.arange(len(i)))), (len(matrix), len(i)))
+        variances = own.errors(slopes) ** 2 + 2 * noise**2 / group.size
+        np.fill_diagonal(fit.psi_error[vertex], np.sqrt(variances))
