@@ -28,7 +28,7 @@ class ScanPlan:
 
     reader: Reader
     columns: list[str]  # those to read
-    per_row: dict[str, str]  # the arguments of `fit` that name columns
+    per_row: dict[str, Any]  # the arguments of `fit` that name columns
     recording_columns: list[str] = field(default_factory=list)
     n_groups: int = 1  # of recordings
     surveyed: list[str] = field(default_factory=list)  # arguments whose labels are to be listed
@@ -82,9 +82,8 @@ def split_by_recording(plan: ScanPlan, *parts: Any) -> list[Any]:
                 keys = keys.filter(known := ~lacks_value(keys))
             with _reading(place):
                 codes, labels = factorize(split_columns(keys, name), f"column {name}")
-            group[known] = np.array([_stable_hash(label) % plan.n_groups for label in labels])[
-                codes
-            ]
+            groups = np.array([_stable_hash(label) % plan.n_groups for label in labels], int)
+            group[known] = groups[codes]
         order = np.argsort(group, kind="stable")
         ends = np.cumsum(np.bincount(group, minlength=plan.n_groups))
         for own, index in zip(pieces, np.split(order, ends[:-1]), strict=True):

@@ -56,8 +56,9 @@ def without_rows(table: Table, dropped: Array) -> Table:
         return table
     kept = np.flatnonzero(~dropped)
     per_row = {key: take_entries(values, kept) for key, values in table.per_row.items()}
-    n_dropped = len(dropped) - len(kept)
-    return replace(table, X=table.X[kept], per_row=per_row, position=kept, n_dropped=n_dropped)
+    dates, trial = (None if a is None else a[kept] for a in (table.dates, table.trial))
+    table = replace(table, X=table.X[kept], per_row=per_row, dates=dates, trial=trial)
+    return replace(table, position=kept, n_dropped=len(dropped) - len(kept))
 
 
 def complete_rows(table: Table) -> Table:
@@ -72,7 +73,8 @@ def placed_rows(table: Table) -> Table:
     """
     lacking = {key: lacks_value(values) for key, values in table.per_row.items()}
     unlabelled = lacking.get("strata", np.zeros(1, bool))
-    if "series" in lacking and unlabelled.any() and not unlabelled.all():
+    is_told_apart = "series" in lacking or table.trial is not None
+    if is_told_apart and unlabelled.any() and not unlabelled.all():
         stand_in = np.where(unlabelled, unlabelled.argmin(), np.arange(len(unlabelled)))
         per_row = table.per_row | {"strata": take_entries(table.per_row["strata"], stand_in)}
         table = replace(table, X=np.where(unlabelled[:, None], np.nan, table.X), per_row=per_row)

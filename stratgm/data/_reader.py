@@ -17,7 +17,15 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.data._census import Census
 from stratgm.data._footprint import Footprint
-from stratgm.data._inputs import Table, as_frame, read_table
+from stratgm.data._inputs import (
+    Table,
+    as_frame,
+    by_columns,
+    column_names,
+    holds_matrices,
+    read_table,
+)
+from stratgm.data._levels import Levels, without_levels
 from stratgm.data._missing import complete_rows, placed_rows
 from stratgm.data._recordings import (
     check_recordings,
@@ -28,6 +36,7 @@ from stratgm.data._recordings import (
 from stratgm.data._rows import OR_DROP, Rows, assign_rows, check_finite, check_lengths
 from stratgm.data._scaling import Moments, Scaling, choose_scaling
 from stratgm.data._targets import class_codes, counted, required
+from stratgm.data._trials import read_trials, transposed, warn_if_transposed
 from stratgm.graphs import Graph, complete
 from stratgm.kernels._groups import grouped_products
 from stratgm.kernels._packing import Packing
@@ -45,7 +54,7 @@ class Schema:
     names: list[Any] | None  # of the variables, if they came from a data frame
     all_names: list[Any] | None  # of all columns of that frame
     width: int
-    named_columns: dict[str, str]  # the per-row arguments that were given as column names
+    named_columns: dict[str, Any]  # the per-row arguments that were given as column names
     classes: Array | None = None  # the sorted labels of a categorical target
 
     @property
@@ -105,9 +114,7 @@ class Reader(ABC):
         """X as numbers. ``wanted`` names the variables, once they are known."""
         table = read_table(X, self.by, per_row, wanted, self.allows_complex)
         check_lengths(table)
-        if self.missing != "drop":
-            return table
-        return placed_rows(table) if self.is_series else complete_rows(table)
+        return complete_rows(table) if self.missing == "drop" else table
 
     def rows(self, table: Table, schema: Schema) -> Rows:
         """The table's rows at their vertices, with their values checked."""
@@ -122,6 +129,9 @@ class Reader(ABC):
             else " (missing='model' is for the covariance and SEM)"
         )
         check_finite(rows, names, allow_nan=self.missing != "error", options=options)
+
+    def check_recordings(self, rows: Rows, lags: int) -> None:  # noqa: B027
+        """Refuse a time series that is too short for so many lags."""
 
     def census(self, rows: Rows) -> Census:
         return Census(len(rows), rows.n_dropped)
@@ -138,19 +148,22 @@ class Reader(ABC):
         """By default the columns are standardised, and not centred."""
         return choose_scaling(moments, schema.graph, "none", self.standardize, schema.variables)
 
+    def check_training(self, table: Table) -> None:
+        """Refuse a table in memory that could be scored, but not fitted to."""
+        check_some_left(len(table.X), table.n_dropped)
+
     def read_training(
         self, X: Any, per_row: dict[str, Any], footprint: Footprint
     ) -> tuple[Rows, Schema]:
         """The rows of a table in memory, and the schema that they define."""
         if self.by is not None and per_row.get("strata") is not None:
             raise ValueError("the labels are given twice: use either by= or strata=")
-        named = {key: value for key, value in per_row.items() if isinstance(value, str)}
         table = self.table(X, per_row)
-        check_some_left(len(table.X), table.n_dropped)
+        self.check_training(table)
         labels = list(X) if isinstance(X, Mapping) else table.per_row.get("strata")
         n_rows, n_variables = table.X.shape
         graph = footprint.choose_graph(labels, n_variables, n_rows)
-        schema = Schema(graph, n_variables, table.names, table.all_names, table.width, named)
+        schema = Schema(graph, n_variables, table.names, table.all_names, table.width, table.named)
         rows = self.rows(table, schema)
         check_some_left(len(rows), rows.n_dropped)
         if rows.weight is not None and not rows.weight.any():
@@ -163,8 +176,7 @@ class Reader(ABC):
 
     def read(self, X: Any, per_row: dict[str, Any], schema: Schema, model: str) -> Rows:
         """New rows, with the variables of a known schema. ``model`` is a name for messages."""
-        columns = list(getattr(X, "column_names", None) or getattr(X, "columns", ()))
-        table = self.table(X, with_named_columns(per_row, schema, columns), schema.names)
+        table = self.table(X, with_named_columns(per_row, schema, column_names(X)), schema.names)
         if table.X.shape[1] != schema.n_variables:
             expected = schema.n_variables + table.width - table.X.shape[1]
             raise ValueError(
@@ -189,7 +201,7 @@ def with_named_columns(
     return per_row | {
         key: name
         for key, name in schema.named_columns.items()
-        if key in per_row and per_row[key] is None and name in columns
+        if key in per_row and per_row[key] is None and set(by_columns(name)) <= set(columns)
     }
 
 
@@ -200,6 +212,11 @@ class CentringReader(Reader):
     center: str
 
     def scaling(self, moments: Moments, profiles: list[Any], schema: Schema) -> Scaling:
+        if self.center == "series" and not self.is_series:
+            raise ValueError(
+                "center='series' is for models of time series; subtract each subject's mean "
+                "first, or use center='stratum'"
+            )
         graph, names = schema.graph, schema.variables
         return choose_scaling(moments, graph, self.center, self.standardize, names)
 
@@ -218,31 +235,71 @@ class ScatterReader(CentringReader):
 class SeriesReader(CentringReader):
     """For rows in time order, in separate recordings."""
 
+    max_gap: Any
+    layout: str | None
+
     is_series = True
 
+    def table(self, X: Any, per_row: dict[str, Any], wanted: list[Any] | None = None) -> Table:
+        X = transposed(X) if self.layout == "variable_by_time" else X
+        if holds_matrices(X):
+            table = read_trials(X, self.by, per_row, wanted)
+        else:
+            table = read_table(X, self.by, per_row, wanted, False, dated=True)
+        check_lengths(table)
+        return placed_rows(table) if self.missing == "drop" else table
+
     def rows(self, table: Table, schema: Schema) -> Rows:
-        rows = self._in_recordings(table, schema.graph)
-        if self.missing == "drop":
-            rows = without_holes(rows)
-        if not rows.n_dropped:
-            check_recordings(rows, self.lead_in)
+        rows = self.centred(self._in_recordings(table, schema.graph))
+        self.check_recordings(rows, self.lead_in)
         return rows
+
+    def check_recordings(self, rows: Rows, lags: int) -> None:
+        """Refuse one that is too short, unless the options cut recordings into pieces."""
+        if self.missing != "drop" and self.max_gap is None:
+            check_recordings(rows, lags)
+
+    def centred(self, rows: Rows) -> Rows:
+        """The complete rows, less their recording's mean if ``center`` says so."""
+        rows = without_holes(rows) if self.missing == "drop" else rows
+        return without_levels(rows) if self.center == "series" else rows
 
     def census(self, rows: Rows) -> Census:
         lengths = np.diff(recording_starts(rows))
         n_short = int(np.count_nonzero((lengths > 0) & (lengths <= self.lead_in)))
-        return replace(super().census(rows), n_short=n_short)
+        census = replace(super().census(rows), n_short=n_short)
+        if rows.spacing is None:  # a fold, which would only repeat the warnings of the whole
+            return census
+        levels = Levels() if self.center == "series" else Levels.of(rows)
+        return replace(census, spacing=rows.spacing, levels=levels)
+
+    def read_training(
+        self, X: Any, per_row: dict[str, Any], footprint: Footprint
+    ) -> tuple[Rows, Schema]:
+        rows, schema = super().read_training(X, per_row, footprint)
+        assert rows.origin is not None
+        if self.layout is None:
+            longest = int(np.bincount(rows.origin).max())
+            warn_if_transposed(longest, schema.n_variables, schema.names is not None)
+        return rows, schema
+
+    def check_training(self, table: Table) -> None:
+        super().check_training(table)
+        has_times = "time" in table.per_row or table.dates is not None
+        if not has_times and self.max_gap is not None and self.max_gap != np.inf:
+            raise ValueError("max_gap needs the rows' times: pass time=, or give X a date index")
 
     def read_recording(self, X: Any, time: Any, schema: Schema) -> Rows:
-        """One recording of any length, whose labels are ignored; its rows are at vertex 0."""
-        if isinstance(X, dict):
-            raise ValueError("X must be one recording, as an array or data frame, not a dict")
+        """One recording of any length, as it is given. Its rows are at vertex 0."""
+        if isinstance(X, dict) or holds_matrices(X):
+            raise ValueError("X must be one recording, as a 2-D array or a data frame")
+        X = transposed(X) if self.layout == "variable_by_time" else X
         frame, by = as_frame(X), None
         if frame is None:
             by = self.by if np.shape(X)[1:] == (schema.width,) and schema.names is None else None
         elif time is None and schema.named_columns.get("time") in frame.columns:
             time = schema.named_columns["time"]
-        table = read_table(X, by, {"time": time}, schema.names, False)
+        table = read_table(X, by, {"time": time}, schema.names, False, dated=True)
         if table.X.shape[1] != schema.n_variables:
             raise ValueError(
                 f"X has {table.X.shape[1]} columns, but the model has {schema.n_variables}"
@@ -252,7 +309,6 @@ class SeriesReader(CentringReader):
         return self._in_recordings(table, complete(["X"]))
 
     def _in_recordings(self, table: Table, graph: Graph) -> Rows:
-        series, time = table.per_row.get("series"), table.per_row.get("time")
-        rows = into_recordings(assign_rows(table, graph), graph, series, time)
+        rows = into_recordings(table, graph, self.max_gap)
         self.check_values(rows, table.names)
         return rows

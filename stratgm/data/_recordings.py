@@ -10,31 +10,58 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.data._rows import Rows
+from stratgm.data._dates import shown
+from stratgm.data._inputs import TRANSPOSE, Table
+from stratgm.data._rows import Rows, assign_rows
+from stratgm.data._steps import (
+    LONGEST_STEP,
+    Spacing,
+    longer_than,
+    measurable,
+    relative_steps,
+    spacing,
+)
+from stratgm.data._time_order import oldest_first, read_times, sorted_by_time
 from stratgm.graphs import Graph
 from stratgm.graphs._labels import factorize, split_columns
 
-LONGEST_STEP = 1.5  # times the shortest, in an evenly spaced recording; months differ in length
 
+def into_recordings(table: Table, graph: Graph, max_gap: Any) -> Rows:
+    """Each unbroken run of one label is a recording; with times, all rows of one label are.
 
-def into_recordings(rows: Rows, graph: Graph, series: Any, time: Any) -> Rows:
-    """Each unbroken run of one label is a recording; with times, all rows of one label are."""
-    labels: Any = graph.labels
-    codes = rows.vertex
-    if series is not None:
-        codes, labels = factorize(split_columns(series, "series"), "series")
-    skips = np.zeros(max(len(rows) - 1, 0), bool)
-    if time is None and rows.position is not None:
-        skips = np.diff(rows.position) > 1
+    A step longer than ``max_gap``, or a row that was dropped, cuts a recording in two.
+    """
+    rows, time, times = assign_rows(table, graph), table.per_row.get("time"), table.dates
+    columns = [] if table.trial is None else [table.trial]
+    if "series" in table.per_row:
+        columns += split_columns(table.per_row["series"], "series")
+    codes, labels = factorize(columns, "series") if columns else (rows.vertex, graph.labels)
+    order = None
     if time is not None:
-        order = _time_order(codes, labels, np.asarray(time))
-        position = order if rows.position is None else rows.position[order]
-        rows, codes = replace(rows.take(order), position=position), codes[order]
-        if series is None and graph.n_vertices > 1:
-            _refuse_spells(codes, labels, np.asarray(time)[order])
-    is_first = np.r_[True, (codes[1:] != codes[:-1]) | skips][: len(rows)]
-    names = [labels[code] for code in codes[is_first]]
-    return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
+        times = read_times(time)
+        order = sorted_by_time(rows, codes, labels, times)
+    elif times is not None:
+        order = oldest_first(rows, _runs(codes), times)
+    if order is not None and times is not None:
+        rows, codes, times = rows.numbered().take(order), codes[order], times[order]
+    origin = _runs(codes)
+    names = [labels[code] for code in codes[np.diff(origin, prepend=-1) > 0].tolist()]
+    rows = replace(rows, recording=origin, origin=origin, recording_names=names, spacing=Spacing())
+    if time is None and rows.n_dropped and rows.position is not None:
+        rows = cut(rows, np.abs(np.diff(rows.position)) > 1)
+    if times is None:
+        return rows
+    if max_gap is not None:
+        return cut(rows, longer_than(times, max_gap))
+    if time is not None and not columns and graph.n_vertices > 1:
+        _refuse_spells(origin, names, times)
+    assert rows.recording is not None
+    return replace(rows, spacing=spacing(times, rows.recording))
+
+
+def _runs(codes: Array) -> Array:
+    """Number the runs of equal values."""
+    return np.cumsum(np.diff(codes, prepend=codes[:1]) != 0)
 
 
 def without_holes(rows: Rows) -> Rows:
@@ -43,7 +70,7 @@ def without_holes(rows: Rows) -> Rows:
     if len(kept) == len(rows):
         return rows
     left = replace(rows.numbered(), n_dropped=rows.n_dropped + len(rows) - len(kept))
-    return cut(left.take(kept), np.diff(kept) > 1)
+    return replace(cut(left.take(kept), np.diff(kept) > 1), spacing=rows.spacing)
 
 
 def cut(rows: Rows, breaks: Array) -> Rows:
@@ -55,48 +82,24 @@ def cut(rows: Rows, breaks: Array) -> Rows:
     return replace(rows, recording=np.cumsum(is_first) - 1, recording_names=names)
 
 
-def _refuse_spells(codes: Array, labels: Any, time: Array) -> None:
+def _refuse_spells(recording: Array, names: list[Any], times: Array) -> None:
     """A gap in a stratum's times may be time spent in another stratum, which lags must not skip."""
-    within = np.flatnonzero(codes[1:] == codes[:-1])
-    if not len(within):
+    if not len(within := measurable(times, recording)):
         return
-    position = time
-    if time.dtype == object:  # dates, periods, or times with a zone
-        position = np.array([_elapsed(moment, time[0]) for moment in time])
-    steps, owner = (position[within + 1] - position[within]).astype(float), codes[within]
-    least = np.full(codes.max() + 1, np.inf)
-    np.minimum.at(least, owner, steps)
-    if len(gaps := within[steps > LONGEST_STEP * least[owner]]):
+    steps, holidays = relative_steps(times, within)
+    least = np.full(len(names), np.inf)
+    np.minimum.at(least, recording[within], steps)
+    is_long = steps > LONGEST_STEP * least[recording[within]]
+    ticks, tick = np.unique(times, return_inverse=True)
+    if len(ticks) == len(times):  # the strata take turns, so a day that another has is no holiday
+        holidays = holidays & (np.diff(tick)[within] == 1)
+    if len(gaps := within[is_long & ~holidays]):
         raise ValueError(
-            f"the rows of {labels[codes[gaps[0]]]!r} jump in time from {time[gaps[0]]} to "
-            f"{time[gaps[0] + 1]}, so they may be separate recordings. Say which in series: "
-            "a label per recording, a constant for one recording whose stratum changes, or the "
-            "strata themselves if such gaps do not matter"
+            f"the rows of {names[recording[gaps[0]]]!r} jump in time from {shown(times[gaps[0]])} "
+            f"to {shown(times[gaps[0] + 1])}, so they may be separate recordings. Set max_gap to "
+            "the longest step that a lag may cross, or say which they are in series: a label per "
+            "recording, or a constant for one recording whose stratum changes"
         )
-
-
-def _time_order(codes: Array, labels: Any, time: Array) -> Array:
-    ranks, moments = factorize([time], "time")
-    if any(isinstance(moment, str) for moment in moments):
-        raise ValueError(
-            "time holds text, whose order is not known; convert it to dates or numbers"
-        )
-    ranks = np.argsort(sorted(range(len(moments)), key=moments.__getitem__))[ranks]
-    order = np.lexsort((ranks, codes))
-    if len(twice := np.flatnonzero((np.diff(codes[order]) == 0) & (np.diff(ranks[order]) == 0))):
-        first, second = order[twice[0] : twice[0] + 2]
-        raise ValueError(
-            f"recording {labels[codes[first]]!r} has the time {time[first]} twice, in rows {first} "
-            f"and {second}; give separate recordings separate labels in series"
-        )
-    return order
-
-
-def _elapsed(moment: Any, origin: Any) -> float:
-    if hasattr(moment, "ordinal"):  # a pandas period
-        return float(moment.ordinal)
-    span = moment - origin
-    return span.total_seconds() if hasattr(span, "total_seconds") else float(span)
 
 
 def recording_starts(rows: Rows) -> Array:
@@ -122,6 +125,7 @@ def check_recordings(rows: Rows, lags: int) -> None:
         f"recording {name!r} (from row {row}) has {length} row{'s' * int(length != 1)}, which is "
         f"too short for {lags} lag{'s' * (lags != 1)}{others}. Each needs at least {lags + 1} "
         "rows: remove it, lower lags, or pass series= if the recording goes on across strata"
+        + (f"; {TRANSPOSE}" if rows.X.shape[1] > np.diff(starts).max() > 1 else "")
     )
 
 

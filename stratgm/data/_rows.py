@@ -12,6 +12,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.data._inputs import Table
+from stratgm.data._steps import Spacing
 from stratgm.graphs import Graph
 
 BATCH_ENTRIES = 2**17
@@ -29,6 +30,8 @@ class Rows:
     # Time series only. The rows of a recording are adjacent and in time order.
     recording: Array | None = None  # an index into recording_names
     recording_names: list[Any] | None = None
+    origin: Array | None = None  # a number for each recording as it was before gaps cut it
+    spacing: Spacing | None = None  # of the times; only on all rows as they were read
     position: Array | None = None  # in the caller's table, if rows were moved or dropped
     n_dropped: int = 0  # the rows of that table that were left out for a missing value
 
@@ -36,9 +39,10 @@ class Rows:
         return len(self.X)
 
     def take(self, index: Array | slice) -> Rows:
-        names = ("X", "vertex", "y", "weight", "recording", "position")
+        names = ("X", "vertex", "y", "weight", "recording", "origin", "position")
         arrays = {name: getattr(self, name) for name in names}
-        return replace(self, **{name: a[index] for name, a in arrays.items() if a is not None})
+        taken: dict[str, Any] = {name: a[index] for name, a in arrays.items() if a is not None}
+        return replace(self, spacing=None, **taken)
 
     def numbered(self) -> Rows:
         """These rows with their ``position`` set, so that any part of them knows where it was."""

@@ -18,6 +18,8 @@ from stratgm.data._rows import Rows
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_sums
 
+CENTERS = ("auto", "none", "pooled", "stratum")
+
 
 def squared(a: Array) -> Array:
     return a.real**2 + a.imag**2 if np.iscomplexobj(a) else a * a
@@ -82,8 +84,13 @@ class Scaling:
 def choose_scaling(
     moments: Moments, graph: Graph, center: str, standardize: bool, names: list[Any]
 ) -> Scaling:
-    one_of("center", center, ("auto", "none", "pooled", "stratum"))
+    """With "series" the rows have lost their recordings' means already."""
     pooled = moments.pooled_mean()
+    if center == "series":
+        fault = "is constant within every recording"
+        _refuse(moments.is_flat(pooled), names, fault, "remove it, or use another center")
+    else:
+        one_of("center", center, CENTERS)
     _refuse(moments.is_flat(pooled), names, "is constant", "remove it")
     if center == "auto":
         means = pooled + smooth_means(

@@ -133,13 +133,16 @@ def _plan(
     """``wanted`` names the variables, if they are known."""
     named = {key: value for key, value in per_row.items() if value is not None}
     for key, value in named.items():
-        if not isinstance(value, str):
+        is_list = key == "series" and isinstance(value, list | tuple) and len(value) > 0
+        if not isinstance(value, str) and not (is_list and all(isinstance(v, str) for v in value)):
             argument = "by" if key == "strata" else key
             raise ValueError(
                 f"X is read in parts, so {key} must be one of its columns: name it in {argument}="
             )
     if reader.by is not None and "strata" in named:
         raise ValueError("the labels are given twice: use either by= or strata=")
+    if reader.is_series and "time" not in named and len(source.date_index) == 1:
+        named["time"] = source.date_index[0]
     if reader.is_series and "time" not in named:
         raise ValueError(
             "X is read in parts, which come in no fixed order, so time= must name the column "
@@ -147,20 +150,24 @@ def _plan(
         )
     plain = [name for name in source.columns if name not in source.index_columns]
     by = [plain[b] if b in range(len(plain)) else b for b in by_columns(reader.by)]
-    needed = [*by, *named.values(), *(plain if wanted is None else wanted)]
+    needed = [*by, *_columns_of(named), *(plain if wanted is None else wanted)]
     if missing := [name for name in needed if name not in source.columns]:
         raise ValueError(
             f"X has no column {listing(missing, len(missing))}; "
             f"its columns are {listing(source.columns, len(source.columns), 12)}"
         )
     reader = replace(reader, by=by or None)
-    recording = next(([named[key]] for key in ("series", "strata") if key in named), by)
+    recording = next((by_columns(named[key]) for key in ("series", "strata") if key in named), by)
     used = set(needed)
     return ScanPlan(reader, [name for name in source.columns if name in used], named, recording)
 
 
+def _columns_of(named: dict[str, Any]) -> list[str]:
+    return [name for value in named.values() for name in by_columns(value)]
+
+
 def _schema(footprint: Footprint, plan: ScanPlan, source: Source, scanner: Scanner) -> Schema:
-    taken = {*by_columns(plan.reader.by), *plan.per_row.values()}
+    taken = {*by_columns(plan.reader.by), *_columns_of(plan.per_row)}
     names = [name for name in plan.columns if name not in taken]
     if not names:
         raise ValueError("X has no columns left to model besides its labels")

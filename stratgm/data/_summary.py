@@ -57,8 +57,10 @@ def summarize(parts: Parts, n_jobs: int | None = None) -> Summary:
     if census.n_short and not statistics["counts"].any():
         raise ValueError(
             f"gaps and missing values cut the recordings into {census.n_short:,} pieces, and none "
-            f"has more than {parts.reader.lead_in} rows; lower lags, or fill in the gaps"
+            f"has more than {parts.reader.lead_in} rows; lower lags, raise max_gap, or fill in "
+            "the gaps"
         )
+    census.warn(parts.schema.variables)
     return Summary(parts.schema, scaling, statistics, census)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,9 +26,20 @@ class Source:
 
     parts: list[Any]
     n_rows: Array  # of each part; an estimate for a Ray Dataset
-    columns: list[str]
+    schema: Any  # Arrow's, or Ray's for blocks of pandas
     index_columns: list[str]  # where pandas stored its index: usable as labels, but no variables
     dataset: Any = None  # a materialised Ray Dataset, which keeps the parts alive
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.schema.names)
+
+    @property
+    def date_index(self) -> list[str]:
+        """The index columns that hold dates."""
+        types = dict(zip(self.schema.names, map(str, self.schema.types), strict=True))
+        kinds = "timestamp", "date", "extension<pandas.period"
+        return [name for name in self.index_columns if types[name].startswith(kinds)]
 
 
 @dataclass
@@ -111,7 +123,7 @@ def _from_dataset(dataset: Any) -> Source:
     blocks = dataset.to_arrow_refs()
     sizes = np.full(len(blocks), count / len(blocks))
     schema = dataset.schema()
-    return Source(blocks, sizes, list(schema.names), _index_columns(schema.base_schema), dataset)
+    return Source(blocks, sizes, schema, index_columns(schema.base_schema), dataset)
 
 
 def _from_parquet(X: Any) -> Source:
@@ -129,7 +141,7 @@ def _from_parquet(X: Any) -> Source:
         raise ValueError(f"there are no Parquet files in {X}")
     with ThreadPoolExecutor(16) as pool:  # each footer may be a request to remote storage
         schemas = list(pool.map(lambda file: _file_schema(*file), files))
-    index = sorted({name for schema in schemas for name in _index_columns(schema)})
+    index = sorted({name for schema in schemas for name in index_columns(schema)})
     for (fragment, _), schema in zip(files, schemas, strict=True):
         if odd := sorted(set(schema.names).symmetric_difference(schemas[0].names) - set(index)):
             raise ValueError(
@@ -141,7 +153,7 @@ def _from_parquet(X: Any) -> Source:
     except pa.ArrowException as error:
         raise ValueError(f"the Parquet files differ in the type of a column: {error}") from None
     parts = [part for fragment, _ in files for part in _split(fragment, common)]
-    return Source([p for p, _ in parts], np.array([n for _, n in parts]), common.names, index)
+    return Source([p for p, _ in parts], np.array([n for _, n in parts]), common, index)
 
 
 def _paths(X: Any) -> list[str]:
@@ -191,9 +203,14 @@ def _file_schema(fragment: Any, dataset_schema: Any) -> Any:
     return pa.schema(plain, schema.metadata)
 
 
-def _index_columns(schema: Any) -> list[str]:
+def index_columns(schema: Any) -> list[str]:
     stored = (getattr(schema, "pandas_metadata", None) or {}).get("index_columns", [])
-    return [name for name in stored if name in schema.names]
+    return [name for name in schema.names if name in stored or is_unnamed_index(name)]
+
+
+def is_unnamed_index(name: Any) -> bool:
+    """The name outlives pandas' metadata, which Polars and Spark drop."""
+    return isinstance(name, str) and re.fullmatch(r"__index_level_\d+__", name) is not None
 
 
 def _split(fragment: Any, schema: Any) -> Iterator[tuple[ParquetPart, int]]:

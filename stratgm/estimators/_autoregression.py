@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from stratgm._checks import listing, whole_number
 from stratgm._typing import Array
 from stratgm.data._lags import chunks, lagged
-from stratgm.data._recordings import predicted_rows
+from stratgm.data._recordings import predicted_rows, recording_starts, without_holes
 from stratgm.data._rows import Rows, check_finite
 from stratgm.estimators._series import SeriesEstimator
 from stratgm.kernels import _recursion
@@ -72,9 +72,9 @@ class AutoregressiveEstimator(SeriesEstimator):
             If asked for: that of each step's error, taking the coefficients as known.
         """
         k = self._vertex_index(label)
-        past = self._last_rows(X, time, self.coef_.shape[1]) - self.mean_[k]
+        past, level = self._last_rows(X, time, self.coef_.shape[1], self.mean_[k])
         shocks = np.zeros((whole_number("steps", steps), past.shape[1]))
-        return self._forecast(k, past, shocks, return_covariance)
+        return self._forecast(k, past, level, shocks, return_covariance)
 
     def simulate(self, n_samples: int, *, label: Any = None, random_state: Any = None) -> Array:
         """Draw a stationary recording from one vertex's model, shape (n_samples, n)."""
@@ -93,18 +93,27 @@ class AutoregressiveEstimator(SeriesEstimator):
         residuals[index] = errors
         return rows.as_given(residuals)
 
-    def _last_rows(self, X: Any, time: Any, count: int) -> Array:
+    def _last_rows(self, X: Any, time: Any, count: int, mean: Array) -> tuple[Array, Array]:
+        """The last rows less their level, and that level: ``mean``, or the recording's own."""
+        rows = self._read_recording(X, time)
+        if len(rows) < count:
+            raise ValueError(f"X has {len(rows)} rows, but a forecast needs the last {count}")
         # The forecast starts from the very last rows, so a gap among them cannot be skipped.
-        rows = self._read_recording(X, time, keep_holes=True)
-        if len(values := rows.X) < count:
-            raise ValueError(f"X has {len(values)} rows, but a forecast needs the last {count}")
-        last = rows.numbered().take(slice(len(values) - count, None))
+        last = rows.numbered().take(slice(len(rows) - count, None))
         check_finite(last, self._schema.names)
-        return last.X
+        if len(recording_starts(last)) > 2:
+            raise ValueError(
+                f"a forecast needs the last {count} rows of X, but a step between them is longer "
+                f"than max_gap={self.max_gap!r}"
+            )
+        level = without_holes(rows).X.mean(axis=0) if self.center == "series" else mean
+        return last.X - level, level
 
-    def _forecast(self, k: int, past: Array, shocks: Array, return_covariance: bool) -> Any:
+    def _forecast(
+        self, k: int, past: Array, level: Array, shocks: Array, return_covariance: bool
+    ) -> Any:
         coef = self.coef_[k]
-        forecast = self.mean_[k] + _recursion.advance(coef, past, shocks)
+        forecast = level + _recursion.advance(coef, past, shocks)
         if not return_covariance:
             return forecast
         noise = self.noise_covariance_[k]

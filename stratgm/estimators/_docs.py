@@ -47,6 +47,20 @@ center : {"auto", "none", "pooled", "stratum"}, default "auto"
     The mean to subtract. "auto" smooths the strata's means over the graph, as strongly as
     cross-validation chooses."""
 
+_SERIES = """\
+center : {"auto", "none", "pooled", "stratum", "series"}, default "auto"
+    The mean to subtract. "auto" smooths the strata's means over the graph, as strongly as
+    cross-validation chooses. "series" takes each recording's own, also from new data.
+max_gap : number, or a duration such as "90min", optional
+    A longer step in time cuts a recording in two. By default uneven steps get a warning.
+layout : {"time_by_variable", "variable_by_time"}, optional
+    The axes of each array in X. The second is that of (trials, channels, times) epochs. By
+    default the first, with a warning if X looks transposed."""
+
+_SERIES_ATTRIBUTES = """
+n_short_pieces_ : int
+    How many pieces between gaps and dropped rows were no longer than the lags."""
+
 _NETWORK = """
 link_weights : array of shape (n, n) or (K, n, n), or "adaptive", optional
     Factors on ``alpha`` for the link from j to i. 0 leaves a link free, and inf holds it at zero
@@ -75,10 +89,11 @@ history_ : dict of ndarray
 def shared_docs(cls: T) -> T:
     """Fill in ``{parameters}``, ``{center}`` and ``{attributes}`` in a class's docstring."""
     text = inspect.cleandoc(cls.__doc__ or "")
+    is_series = hasattr(cls, "max_gap")
     for key, part in (
         ("parameters", _PARAMETERS + (_NETWORK if hasattr(cls, "link_weights") else "")),
-        ("center", _CENTER),
-        ("attributes", _ATTRIBUTES),
+        ("center", _SERIES if is_series else _CENTER),
+        ("attributes", _ATTRIBUTES + (_SERIES_ATTRIBUTES if is_series else "")),
     ):
         text = text.replace(f"{{{key}}}", part)
     cls.__doc__ = text

@@ -6,11 +6,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from stratgm._checks import one_of
 from stratgm._typing import Array
 from stratgm.data._census import Census
 from stratgm.data._reader import SeriesReader, check_some_left
-from stratgm.data._recordings import check_recordings, predicted_rows, without_holes
+from stratgm.data._recordings import check_recordings, predicted_rows
 from stratgm.data._rows import Rows
+from stratgm.data._scaling import CENTERS
+from stratgm.data._steps import read_max_gap
+from stratgm.data._trials import LAYOUTS
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._network import NetworkEstimator
 
@@ -21,6 +25,8 @@ class SeriesEstimator(NetworkEstimator):
 
     _: KW_ONLY
     center: str = "auto"
+    max_gap: Any = None
+    layout: str | None = None
 
     _stored: ClassVar[tuple[str, ...]] = ("n_short_pieces_",)
     n_short_pieces_ = 0  # in models that were saved without it
@@ -32,16 +38,18 @@ class SeriesEstimator(NetworkEstimator):
 
         Parameters
         ----------
-        X : array or data frame of shape (N, n), or a dict by label of one or a list of them
-            Rows in time order. Each item of a list is a separate recording.
+        X : array or data frame of shape (N, n), trials, or a dict by label of either
+            Rows in time order, or newest first if an index of dates says so. Trials are a 3-D
+            array or a list of matrices, and each is a separate recording.
         y : ignored
         strata : array of N labels, or of shape (N, factors) for a product graph
-        series : array of N labels, or a column's name, optional
+            For trials, one label per trial will do.
+        series : array of N labels, or the names of one or more columns, optional
             Each unbroken run of one label is a recording, and lags never cross between
             recordings. By default the labels are those of the strata.
         time : array of N numbers or dates, or a column's name, optional
             All rows of one label are then a recording, in this order. The rows are taken to be
-            evenly spaced.
+            evenly spaced; see ``max_gap``.
         """
         return self._fit(X, strata=strata, series=series, time=time)
 
@@ -76,8 +84,8 @@ class SeriesEstimator(NetworkEstimator):
 
         The greatest belongs to the vertex that the recording most likely comes from.
         """
-        rows = self._read_recording(X, time)
-        lead_in = self._reader().lead_in
+        reader = self._series_reader()
+        rows, lead_in = reader.centred(self._read_recording(X, time)), reader.lead_in
         if not len(predicted_rows(rows, lead_in)):
             check_some_left(len(rows), rows.n_dropped)
             check_recordings(rows, lead_in)
@@ -88,10 +96,18 @@ class SeriesEstimator(NetworkEstimator):
         super()._set_census(census)
         self.n_short_pieces_ = census.n_short
 
-    def _read_recording(self, X: Any, time: Any = None, keep_holes: bool = False) -> Rows:
-        """One recording of any length, whose labels are ignored; its rows are at vertex 0."""
-        check_is_fitted(self)
+    def _check_options(self) -> None:
+        super()._check_options()
+        one_of("center", self.center, (*CENTERS, "series"))
+        one_of("layout", self.layout, LAYOUTS)
+        read_max_gap(self.max_gap)
+
+    def _series_reader(self) -> SeriesReader:
         reader = self._reader()
         assert isinstance(reader, SeriesReader)
-        rows = reader.read_recording(X, time, self._schema)
-        return rows if keep_holes else without_holes(rows)
+        return reader
+
+    def _read_recording(self, X: Any, time: Any = None) -> Rows:
+        """One recording in time order, not centred and with any NaN. Its labels are ignored."""
+        check_is_fitted(self)
+        return self._series_reader().read_recording(X, time, self._schema)

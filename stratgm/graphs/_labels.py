@@ -135,22 +135,26 @@ def column_names(labels: Any) -> list[Any]:
     return []
 
 
-def factorize(columns: list[Any], name: str) -> tuple[NDArray[np.int64], list[Any]]:
+def factorize(
+    columns: list[Any], name: str, *, keep_missing: bool = False
+) -> tuple[NDArray[np.int64], list[Any]]:
     """Codes (N,) and distinct plain labels, so that row r has label ``distinct[codes[r]]``.
 
     Several columns give tuples. Python only ever loops over the distinct labels.
     """
-    codes, distinct = _factorize_column(columns[0], name)
+    codes, distinct = _factorize_column(columns[0], name, keep_missing)
     if len(columns) > 1:
         distinct = [(label,) for label in distinct]
     for column in columns[1:]:
-        more_codes, more = _factorize_column(column, name)
+        more_codes, more = _factorize_column(column, name, keep_missing)
         codes, pairs = pd.factorize(codes * len(more) + more_codes)
         distinct = [(*distinct[p // len(more)], more[p % len(more)]) for p in pairs.tolist()]
     return codes, distinct
 
 
-def _factorize_column(column: Any, name: str) -> tuple[NDArray[np.int64], list[Any]]:
+def _factorize_column(
+    column: Any, name: str, keep_missing: bool
+) -> tuple[NDArray[np.int64], list[Any]]:
     column = _for_pandas(column)
     try:
         codes, found = pd.factorize(column)
@@ -164,6 +168,8 @@ def _factorize_column(column: Any, name: str) -> tuple[NDArray[np.int64], list[A
     else:
         distinct = [plain(label) for label in found]
         missing = [code for code, label in enumerate(distinct) if is_missing(label)]
+    if keep_missing:
+        return np.where(codes < 0, len(distinct), codes), [*distinct, None]
     if missing or (len(codes) and codes.min() < 0):
         row = np.flatnonzero(np.isin(codes, [-1, *missing]))[0]
         raise ValueError(

@@ -9,11 +9,13 @@ from stratgm._checks import whole_number
 from stratgm._typing import Array
 from stratgm.data._inputs import as_frame, read_table
 from stratgm.data._reader import Schema
+from stratgm.data._recordings import into_recordings
 from stratgm.estimators._autoregression import AutoregressiveEstimator
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._granger._design import Design
 from stratgm.estimators._granger._reader import GrangerReader
 from stratgm.estimators._masks import positions
+from stratgm.graphs import complete
 from stratgm.kernels import _recursion
 
 
@@ -71,10 +73,11 @@ class ExogenousEstimator(AutoregressiveEstimator):
         """
         k = self._vertex_index(label)
         design = self._design
-        past = self._last_rows(X, time, design.depth) - self._means[k]
-        future = self._read_inputs(exog, whole_number("steps", steps), k)
+        past, level = self._last_rows(X, time, design.depth, self._means[k])
+        future = self._read_inputs(exog, whole_number("steps", steps)) - level[design.inputs]
         driven = self._driven(k, past[design.depth - design.input_lags :, design.inputs], future)
-        return self._forecast(k, past[-design.lags :, design.targets], driven, return_covariance)
+        own = past[-design.lags :, design.targets]
+        return self._forecast(k, own, level[design.targets], driven, return_covariance)
 
     def simulate(
         self, n_samples: int, *, label: Any = None, random_state: Any = None, exog: Any = None
@@ -87,7 +90,8 @@ class ExogenousEstimator(AutoregressiveEstimator):
         unforced = super().simulate(n_samples, label=label, random_state=random_state)
         k, design = self._vertex_index(label), self._design
         before = np.zeros((design.input_lags, len(design.inputs)))
-        driven = self._driven(k, before, self._read_inputs(exog, n_samples, k))
+        inputs = self._read_inputs(exog, n_samples) - self._means[k, design.inputs]
+        driven = self._driven(k, before, inputs)
         coef = self.coef_[k]
         rest = np.linalg.solve(np.eye(coef.shape[1]) - coef.sum(axis=0), self._offset[k])
         return unforced + _recursion.advance(coef, np.tile(rest, (len(coef), 1)), driven)
@@ -113,8 +117,8 @@ class ExogenousEstimator(AutoregressiveEstimator):
         design = self._design
         return self._means, design.filters(design.join(self.coef_, self.exog_coef_)), self._offset
 
-    def _read_inputs(self, exog: Any, steps: int, k: int) -> Array:
-        """The centred inputs, shape (steps, m)."""
+    def _read_inputs(self, exog: Any, steps: int) -> Array:
+        """The inputs in time order, shape (steps, m)."""
         names = self.exog_variables_
         if exog is None and not names:
             return np.zeros((steps, 0))
@@ -123,14 +127,16 @@ class ExogenousEstimator(AutoregressiveEstimator):
         if exog is None:
             raise ValueError(f"the model has the inputs {names}, so exog must give their values")
         if as_frame(exog) is not None:
-            exog = read_table(exog, None, {}, names if self._schema.names else None, False).X
+            wanted = names if self._schema.names else None
+            table = read_table(exog, None, {}, wanted, False, dated=True)
+            exog = into_recordings(table, complete(["exog"]), None).X
         values = np.asarray(exog, dtype=float)
         values = values[:, None] if values.ndim == 1 else values
         if values.shape != (steps, len(names)):
             raise ValueError(f"exog has shape {values.shape}, not {(steps, len(names))}")
         if len(bad := np.argwhere(~np.isfinite(values))):
             raise ValueError(f"exog is not finite at row {bad[0, 0]}, column {names[bad[0, 1]]!r}")
-        return values - self._means[k, self._design.inputs]
+        return values
 
     def _driven(self, k: int, before: Array, inputs: Array) -> Array:
         """What the constant and the centred inputs add at each step."""
