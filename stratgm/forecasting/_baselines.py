@@ -38,16 +38,16 @@ def ewma(X: Array, first: int, halflife: float) -> Forecasts:
         products = X[rows, :, None] * X[rows, None, :]
         means, weight = _filter.running_means(products, 0.5 ** (1 / halflife), mean, weight)
         mean = means[-1]
-        yield from _from_row(first, rows, means[:-1])
+        yield from from_row(first, rows, means[:-1])
 
 
 def iterated_ewma(X: Array, first: int, state: _filter.State) -> Forecasts:
     for rows, steps in _filter.run(state, X):
-        for kept, roots in _from_row(first, rows, steps.roots[:-1]):
-            yield kept, _filter.colour(roots, np.eye(X.shape[1]))
+        for kept, roots in from_row(first, rows, steps.roots[:-1]):
+            yield kept, _filter.colour(roots)
 
 
-def _from_row(first: int, rows: slice, matrices: Array) -> Forecasts:
+def from_row(first: int, rows: slice, matrices: Array) -> Forecasts:
     if rows.stop > first:
         skipped = max(first - rows.start, 0)
         yield slice(rows.start + skipped, rows.stop), matrices[skipped:]

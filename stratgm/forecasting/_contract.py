@@ -5,11 +5,12 @@ Only this module reads a forecaster's private state, so that the state can chang
 
 from collections.abc import Hashable, Iterator
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from stratgm._typing import Array
-from stratgm.forecasting._filter import State
-from stratgm.forecasting._forecaster import CovarianceForecaster
+from stratgm.forecasting import _risk
+from stratgm.forecasting._forecaster import BEFORE, CovarianceForecaster
 
 
 class ForecasterInternals:
@@ -18,9 +19,9 @@ class ForecasterInternals:
     def __init__(self, model: CovarianceForecaster) -> None:
         self.model = model
 
-    def check_options(self) -> None:
-        """Refuse bad options before any data is read."""
-        self.model._checked_options()
+    def check_options(self) -> list[float]:
+        """Refuse bad options before any data is read, and return the four half-lives."""
+        return self.model._checked_options()
 
     @property
     def least_rows(self) -> int:
@@ -38,17 +39,28 @@ class ForecasterInternals:
         return self.model._features["columns"]
 
     @property
-    def first_state(self) -> State:
-        """The iterated EWMA as it stood before the first training row."""
-        return self.model._first_state
+    def counts(self) -> Array:
+        """The training rows of each regime. Unlike ``model_``, it builds nothing."""
+        model = self.model
+        if hasattr(model, "_universe"):
+            return model._universe["counts"]
+        return model.model_.counts_ - model.best_params_["shape"]["prior_rows"]
+
+    @property
+    def variance_factors(self) -> Array:
+        """What each regime multiplies the whitened rows' variances by, on average."""
+        level, shape = self.model.level_, self.model._shape_
+        return level if shape is None else level * np.einsum("kii->ki", shape.covariance_).mean(1)
 
     def forecasts_of(
         self, X: ArrayLike, features: ArrayLike | None
-    ) -> Iterator[tuple[slice, Array]]:
-        """Chunks of the rows that follow those seen, with the forecast made before each row.
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Chunks of the rows that follow those seen, with the root and forecast before each row.
 
         `predict` gives the forecast made after each row instead, and holds all of them at once.
         """
-        history = self.model._read(X, features)
-        for rows, steps, vertex in self.model._run(history, restart=False):
-            yield rows, self.model._forecasts(steps.roots[:-1], vertex[:-1])
+        return self.model._stream(self.model._read(X, features), False, 1, BEFORE)
+
+    @property
+    def tails(self) -> Array:
+        return self.model._state.get("tails", _risk.GAUSSIAN)

@@ -26,8 +26,8 @@ CHUNK = 2**20  # numbers in a stack of matrices, so that memory does not grow wi
 class Steps:
     """What the filter made of T rows."""
 
-    roots: Array  # (T + 1, n, n): row t's covariance forecast is roots[t] @ roots[t].T
-    residuals: Array  # (T, n): inv(roots[t]) @ X[t]
+    roots: Array  # (T + 1, n, n): row t's covariance forecast is A A' for the t-th of them
+    residuals: Array  # (T, n): inv(A) @ X[t]
     features: Array  # (T, 2): known once row t is in
     state: State  # after the last row
 
@@ -49,6 +49,8 @@ def running_means(values: Array, decay: float, mean: Array, weight: float) -> tu
 
     ``mean`` is the average so far, and ``weight`` the sum of the weights in it.
     """
+    if not len(values):
+        return mean[None], weight
     recursion = [1.0], [1.0, -decay]
     sums, _ = lfilter(*recursion, values, axis=0, zi=np.asarray(decay * weight * mean)[None])
     weights, _ = lfilter(*recursion, np.ones(len(values)), zi=[decay * weight])
@@ -97,7 +99,16 @@ def run(state: State, X: Array) -> Iterator[tuple[slice, Steps]]:
         yield rows, steps
 
 
-def colour(roots: Array, covariances: Array) -> Array:
-    """Covariances of residuals as covariances of rows, exactly symmetric."""
-    product = roots @ covariances @ roots.transpose(0, 2, 1)
+def fit(X: Array, halflives: Sequence[float], warmup: int) -> tuple[State, State, Array, Array]:
+    """The states before and after the rows, their residuals, and the built-in features."""
+    first = state = start((X[:warmup] ** 2).mean(axis=0), halflives)
+    residuals, features = np.empty_like(X), np.empty((len(X), len(FEATURES)))
+    for rows, steps in run(first, X):
+        residuals[rows], features[rows], state = steps.residuals, steps.features, steps.state
+    return first, state, residuals, features
+
+
+def colour(roots: Array, covariances: Array | None = None) -> Array:
+    """Covariances of residuals, by default white, as covariances of rows, exactly symmetric."""
+    product = (roots if covariances is None else roots @ covariances) @ roots.transpose(0, 2, 1)
     return (product + product.transpose(0, 2, 1)) / 2

@@ -1,7 +1,7 @@
 """Reading rows in time order, with their regime features and dates."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,34 @@ from stratgm._typing import Array
 from stratgm.data._inputs import Table, as_frame, read_table
 from stratgm.data._rows import Rows, check_finite
 
+FEW = 10  # observations, too few to tell what a column is
+PERSISTENT = 0.9  # an autocorrelation that prices have and returns do not
+
 
 @dataclass
 class ReturnHistory:
+    """All is in time order, whichever way the caller's rows run."""
+
     table: Table
-    features: Any  # as the caller gave them, with one entry per row; or None
+    features: Any  # of the caller's kind, with one entry per row; or None
     dates: pd.DatetimeIndex | None
+    order: slice  # from the caller's order to that of time, and back
 
     @property
     def X(self) -> Array:
         return self.table.X
 
 
-def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> ReturnHistory:
+def read_history(
+    X: Any, features: Any, by: Any, names: list[Any] | None, *, allow_gaps: bool
+) -> ReturnHistory:
     """Check X and its features. ``names`` are the columns to take, by default all but ``by``."""
     if by is not None and features is not None:
         raise ValueError("the features are given twice: use either by= or features=")
     if isinstance(X, Mapping):
         raise ValueError("X must be one array or data frame with its rows in time order")
     table = read_table(X, by, {}, names, False)
-    check_finite(Rows(table.X, np.empty(0)), table.names)
+    _check_values(table, allow_gaps)
     features = table.per_row.get("strata", features)
     if isinstance(features, str):
         raise ValueError(f"features={features!r} is a name; name columns of X in by= instead")
@@ -39,18 +47,51 @@ def read_history(X: Any, features: Any, by: Any, names: list[Any] | None) -> Ret
     if features is not None and n_given != len(table.X):
         raise ValueError(f"features has {n_given} rows, but X has {len(table.X)}")
     dates, feature_dates = _dates(X), _dates(features)
-    if dates is not None and len(late := np.flatnonzero(~(dates[1:] > dates[:-1]))):
-        raise ValueError(
-            f"the rows of X must be in time order, but row {late[0] + 1} ({dates[late[0] + 1]}) "
-            f"is not after the one before ({dates[late[0]]}); sort the index and remove repeats"
-        )
+    order = _time_order(dates)
     if dates is not None and feature_dates is not None and (dates != feature_dates).any():
         row = (dates != feature_dates).argmax()
         raise ValueError(
             f"row {row} is dated {dates[row]} in X but {feature_dates[row]} in features; "
             "align them, or pass features as an array to match rows by position"
         )
-    return ReturnHistory(table, features, dates)
+    if order.step is not None:
+        table = replace(table, X=np.ascontiguousarray(table.X[order]))
+        features, dates = take(features, order), take(dates, order)
+    return ReturnHistory(table, features, dates, order)
+
+
+def take(table: Any, rows: slice) -> Any:
+    if isinstance(table, pd.DataFrame | pd.Series):
+        return table.iloc[rows]
+    if (frame := as_frame(table)) is not None:
+        return frame[np.arange(len(frame))[rows]].to_native()
+    return None if table is None else table[rows]
+
+
+def _check_values(table: Table, allow_gaps: bool) -> None:
+    gaps = np.isnan(table.X)
+    check_finite(Rows(np.where(gaps, 0, table.X), np.empty(0)), table.names)
+    if gaps.any() and not allow_gaps:
+        row, column = np.argwhere(gaps)[0].tolist()
+        raise ValueError(
+            f"X has NaN at row {row}, column {table.names[column] if table.names else column!r}; "
+            "fill in or remove such rows, or fit with base='auto', which takes NaN as not observed"
+        )
+
+
+def _time_order(dates: pd.DatetimeIndex | None) -> slice:
+    if dates is None or len(dates) < 2:
+        return slice(None)
+    descends = dates[-1] < dates[0]
+    in_step = dates[1:] < dates[:-1] if descends else dates[1:] > dates[:-1]
+    if not in_step.all():
+        row = in_step.argmin() + 1
+        raise ValueError(
+            f"the rows of X must be in time order, but row {row} ({dates[row]}) is not "
+            f"{'before' if descends else 'after'} row {row - 1} ({dates[row - 1]}); "
+            "sort them by date and remove repeats"
+        )
+    return slice(None, None, -1 if descends else None)
 
 
 def as_rows(X: Any, features: Any) -> tuple[Any, Any]:
@@ -72,15 +113,22 @@ def as_rows(X: Any, features: Any) -> tuple[Any, Any]:
 
 def check_variation(X: Array, variables: list[Any]) -> None:
     """Refuse constant columns, and warn of those that look like prices."""
-    constant = np.flatnonzero((X[0] == X).all(axis=0))
-    if len(constant):
+    seen = ~np.isnan(X)
+    counts, filled = seen.sum(axis=0), np.where(seen, X, 0)
+    is_flat = np.fmin.reduce(X, axis=0) == np.fmax.reduce(X, axis=0)
+    if len(constant := np.flatnonzero(is_flat & (counts > FEW))):
         columns = listing((variables[j] for j in constant), len(constant))
         raise ValueError(f"column {columns} of X is constant, so it has no variance; remove it")
-    if len(shifted := np.flatnonzero(np.abs(X.mean(axis=0)) > X.std(axis=0))):
-        columns = listing((variables[j] for j in shifted), len(shifted))
+    squares = (filled**2).sum(axis=0)
+    is_shifted = 2 * filled.sum(axis=0) ** 2 > counts * squares
+    # Prices that grew a hundredfold have a mean below their standard deviation.
+    persists = (filled[1:] * filled[:-1]).sum(axis=0) > PERSISTENT * squares
+    never_falls = (filled >= 0).all(axis=0) & ((filled > 0).sum(axis=0) > 3 * FEW)
+    if len(levels := np.flatnonzero((is_shifted | persists | never_falls) & (counts > FEW))):
+        columns = listing((variables[j] for j in levels), len(levels))
         warn(
-            f"column {columns} of X has a mean larger than its standard deviation, but rows are "
-            "taken to have mean zero. Pass returns or differences, not prices or levels."
+            f"column {columns} of X stays on one side of zero, but rows are taken to have mean "
+            "zero. Pass returns or differences, not prices or levels."
         )
 
 

@@ -6,7 +6,8 @@ no single strength suits both.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.estimators._covariance import StratifiedCovariance
 from stratgm.forecasting._regimes import Regimes
+from stratgm.forecasting._volatility import observed_mean
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_products
 
@@ -33,8 +35,14 @@ class RegimeMoments:
 
     @classmethod
     def of(cls, residuals: Array, vertex: Array, n_vertices: int) -> "RegimeMoments":
-        counts = np.bincount(vertex, minlength=n_vertices).astype(float)
-        return cls(counts, grouped_products(residuals, residuals, vertex, n_vertices, None))
+        """A gap counts as unrelated to the rest of its row, and as large."""
+        counts, gaps = np.bincount(vertex, minlength=n_vertices).astype(float), np.isnan(residuals)
+        filled = np.where(gaps, 0, residuals)
+        scatter = grouped_products(filled, filled, vertex, n_vertices, None)
+        if gaps.any():
+            unseen = gaps * observed_mean(residuals**2)[:, None]
+            np.add.at(np.einsum("kii->ki", scatter), vertex, unseen)
+        return cls(counts, scatter)
 
     def pooled_over_variables(self) -> "RegimeMoments":
         return RegimeMoments(
@@ -53,18 +61,31 @@ class ForwardSplit:
     train: RegimeMoments
     test: RegimeMoments
 
+    def pooled_over_variables(self) -> "ForwardSplit":
+        pooled = self.train.pooled_over_variables(), self.test.pooled_over_variables()
+        return ForwardSplit(self.graph, *pooled)
+
+    def divided_by(self, level: Array) -> "ForwardSplit":
+        return ForwardSplit(self.graph, self.train.divided_by(level), self.test.divided_by(level))
+
 
 def make_split(residuals: Array, features: Array, regimes: Regimes, n_train: int) -> ForwardSplit:
-    """Reduce the rows, of which only the first ``n_train`` decide what an outlier is."""
     vertex, n_vertices = regimes.locate(features), len(regimes.graph)
-    squares = (residuals**2).mean(axis=1)
+    rows, parts = (
+        capped(residuals, vertex, n_vertices, n_train),
+        (slice(n_train), slice(n_train, None)),
+    )
+    return ForwardSplit(
+        regimes.graph, *(RegimeMoments.of(rows[p], vertex[p], n_vertices) for p in parts)
+    )
+
+
+def capped(residuals: Array, vertex: Array, n_vertices: int, n_train: int) -> Array:
+    """The rows with outliers scaled down. Only the first ``n_train`` decide what an outlier is."""
+    squares = observed_mean(residuals**2)
     usual = np.maximum(_lower_medians(squares[:n_train], vertex[:n_train], n_vertices), 1.0)
     cap = CAP * usual[vertex]
-    capped = residuals * np.sqrt(cap / np.maximum(squares, cap))[:, None]
-    parts = slice(n_train), slice(n_train, None)
-    return ForwardSplit(
-        regimes.graph, *(RegimeMoments.of(capped[p], vertex[p], n_vertices) for p in parts)
-    )
+    return residuals * np.sqrt(cap / np.maximum(squares, cap))[:, None]
 
 
 def _lower_medians(values: Array, vertex: Array, n_vertices: int) -> Array:
@@ -75,62 +96,69 @@ def _lower_medians(values: Array, vertex: Array, n_vertices: int) -> Array:
     return np.where(counts >= 3, ordered[middle], 0.0)
 
 
-def learn(
-    splits: list[ForwardSplit],
-    whole: ForwardSplit,
-    variables: list[Any],
-    n_jobs: int | None,
-    progress: Progress,
-) -> tuple[Array, StratifiedCovariance, list[dict[str, Any]], dict[str, Any]]:
-    """The level of each regime, the model of the shapes, all candidates tried, and the best."""
-    tried: list[dict[str, Any]] = []
-    best: dict[str, Any] = {}
+@dataclass
+class Search:
+    """Chooses the weights of each stage, and keeps all candidates tried and the best."""
 
-    def fit_stage(stage: str, parts: list[ForwardSplit]) -> list[StratifiedCovariance]:
-        """Choose the weights on all parts but the last, and fit each part with them."""
-        models = [_model(part.graph, n_jobs) for part in parts]
-        names = list(whole.graph.factors)
+    n_jobs: int | None
+    progress: Progress
+    tried: list[dict[str, Any]] = field(default_factory=list)
+    best: dict[str, Any] = field(default_factory=dict)
 
-        def weights(point: Sequence[int]) -> dict[str, Any]:
-            *strengths, prior_rows = (STEP**exponent for exponent in point)
-            strength = dict(zip(names, strengths, strict=True)) if names else strengths[0]
-            return {"strength": strength, "prior_rows": prior_rows}
+    @staticmethod
+    def weights(graph: Graph, point: Sequence[int]) -> dict[str, Any]:
+        """A point holds one exponent for all strengths or one for each, then the prior rows'."""
+        *strengths, prior_rows = (STEP**exponent for exponent in point)
+        by_factor = dict(zip(graph.factors, cycle(strengths)))
+        return {"strength": by_factor or strengths[0], "prior_rows": prior_rows}
 
-        def held_out_loss(point: Sequence[int]) -> float:
-            total = sum(
-                _total_loss(_fit(model, part.train, **weights(point)), part.test)
-                for model, part in zip(models[:-1], parts[:-1], strict=True)
-            )
-            loss = float(total / sum(part.test.counts.sum() for part in parts[:-1]))
-            tried.append({"stage": stage, **weights(point), "loss": loss})
-            progress.update(1 - 0.95 ** len(tried), f"{stage}, candidate {len(tried)}")
-            return loss / parts[0].train.scatter.shape[1]
+    def choose(
+        self, stage: str, graph: Graph, n: int, loss_of: Callable[[dict[str, Any]], float]
+    ) -> dict[str, Any]:
+        """``loss_of`` gives the held-out loss of a row of n variables."""
 
-        n_strengths = max(len(names), 1)
+        def loss(point: Sequence[int]) -> float:
+            weights, tried = self.weights(graph, point), self.tried
+            tried.append({"stage": stage, **weights, "loss": float(loss_of(weights))})
+            self.progress.update(1 - 0.95 ** len(tried), f"{stage}, candidate {len(tried)}")
+            return tried[-1]["loss"] / n
+
+        n_strengths = max(len(graph.factors), 1)
         first = (STARTS[stage][0],) * n_strengths + (STARTS[stage][1],)
-        best[stage] = weights(
-            descend(held_out_loss, first, [STRENGTHS] * n_strengths + [PRIOR_ROWS])
-        )
-        models[-1].set_params(warm_start=False)  # so that it keeps no solver state
-        named = variables if stage == "shape" else None
+        point = descend(loss, first, [STRENGTHS] * n_strengths + [PRIOR_ROWS])
+        self.best[stage] = self.weights(graph, point)
+        return self.best[stage]
+
+    def fit_stage(
+        self, stage: str, parts: list[ForwardSplit], variables: list[Any] | None = None
+    ) -> list[StratifiedCovariance]:
+        """Choose the weights on all parts but the last, and fit each part with them."""
+        *splits, whole = parts
+        models = [regime_model(s.graph, self.n_jobs).set_params(warm_start=True) for s in splits]
+
+        def held_out_loss(weights: dict[str, Any]) -> float:
+            total = sum(
+                _total_loss(fit_regimes(model, split.train, **weights), split.test)
+                for model, split in zip(models, splits, strict=True)
+            )
+            return total / sum(split.test.counts.sum() for split in splits)
+
+        best = self.choose(stage, whole.graph, whole.train.scatter.shape[1], held_out_loss)
+        models.append(regime_model(whole.graph, self.n_jobs))
         return [
-            _fit(model, part.train, **best[stage], variables=named)
+            fit_regimes(model, part.train, **best, variables=variables)
             for model, part in zip(models, parts, strict=True)
         ]
 
-    parts = [*splits, whole]
-    pooled = [
-        ForwardSplit(
-            part.graph, part.train.pooled_over_variables(), part.test.pooled_over_variables()
-        )
-        for part in parts
-    ]
-    levels = [model.covariance_[:, 0, 0] for model in fit_stage("level", pooled)]
-    levelled = [
-        ForwardSplit(part.graph, part.train.divided_by(level), part.test.divided_by(level))
-        for part, level in zip(parts, levels, strict=True)
-    ]
-    return levels[-1], fit_stage("shape", levelled)[-1], tried, best
+
+def learn(
+    parts: list[ForwardSplit], variables: list[Any], search: Search
+) -> tuple[Array, StratifiedCovariance]:
+    """The level of each regime, and the model of the shapes. The last part holds all rows."""
+    pooled = [part.pooled_over_variables() for part in parts]
+    levels = [model.covariance_[:, 0, 0] for model in search.fit_stage("level", pooled)]
+    levelled = [part.divided_by(level) for part, level in zip(parts, levels, strict=True)]
+    return levels[-1], search.fit_stage("shape", levelled, variables)[-1]
 
 
 def descend(
@@ -153,28 +181,27 @@ def descend(
     return point
 
 
-def _model(graph: Graph, n_jobs: int | None) -> StratifiedCovariance:
+def regime_model(graph: Graph, n_jobs: int | None) -> StratifiedCovariance:
     return StratifiedCovariance(
         graph,
         weighting="count",
         center="none",
         standardize=False,
-        warm_start=True,
         n_jobs=n_jobs,
         verbose=False,
     )
 
 
-def _fit(
+def fit_regimes(
     model: StratifiedCovariance,
     moments: RegimeMoments,
     strength: Any,
     prior_rows: float,
     variables: list[Any] | None = None,
 ) -> StratifiedCovariance:
-    """Fit as if each regime also had ``prior_rows`` rows that the filter had whitened exactly.
+    """Fit as if each regime also had ``prior_rows`` rows that the first stage had whitened exactly.
 
-    They pull the forecast towards the iterated EWMA, and give every problem a finite optimum.
+    They pull the forecast towards the first stage, and give every problem a finite optimum.
     """
     counts = moments.counts + prior_rows
     scatter = moments.scatter + prior_rows * np.eye(moments.scatter.shape[1])

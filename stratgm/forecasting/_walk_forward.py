@@ -4,22 +4,33 @@ Every method yields its forecasts in chunks, which are judged and dropped at onc
 matrices of n by n for each method could fill the memory.
 """
 
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from sklearn.base import clone
 
-from stratgm._checks import positive, whole_number
+from stratgm._checks import one_of, positive, silenced, warn, whole_number
 from stratgm._progress import Progress
-from stratgm.data._inputs import as_frame
-from stratgm.forecasting import _baselines
+from stratgm._typing import Array
+from stratgm.forecasting import _baselines, _filter, _risk
+from stratgm.forecasting._combined import combined_iewma
 from stratgm.forecasting._contract import ForecasterInternals
+from stratgm.forecasting._dcc import dcc
 from stratgm.forecasting._forecaster import CovarianceForecaster
-from stratgm.forecasting._history import read_history
-from stratgm.forecasting._measures import judge, log_likelihood
+from stratgm.forecasting._history import read_history, take
+from stratgm.forecasting._measures import Outcome, judge, log_likelihood, standard_error
+
+BASELINES = ("iterated EWMA", "EWMA", "Ledoit-Wolf", "sample", "CM-IEWMA", "DCC")
+CONFIDENCE = 0.99
+
+# Positions of rows, their forecasts, and the equal-weight portfolio's value at risk.
+Chunks = Iterator[tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +42,11 @@ class WalkForwardResult:
     summary : pandas.DataFrame
         One row per method: the mean "loss" and "log_likelihood", and the minimum-variance
         portfolio's "realized_risk" (the root mean square of its returns) and "predicted_risk".
-        Risks are per row and in the data's units.
+        Risks are per row and in the data's units. "loss_difference" and "risk_difference" are the
+        method's less the forecaster's, with their standard errors "loss_se" and "risk_se".
+        "calibration" is the mean of ``x' inv(S) x`` per variable, which should be 1, and
+        "var_exceeded" the share of rows on which equal weights lost more than their 1% value at
+        risk. That is Gaussian for the baselines.
     losses, portfolio_returns : pandas.DataFrame
         One row per judged row of X, and one column per method. The loss of a row x under the
         forecast S is ``x' inv(S) x + log det S``. A singular forecast has an infinite loss and
@@ -43,7 +58,9 @@ class WalkForwardResult:
     portfolio_returns: pd.DataFrame
 
     def __repr__(self) -> str:
-        return self.summary.to_string(float_format="{:.5g}".format)
+        return self.summary.to_string(
+            float_format="{:.4g}".format, formatters={"loss": "{:.3f}".format}
+        )
 
 
 def walk_forward(
@@ -55,26 +72,32 @@ def walk_forward(
     features: Any = None,
     window: int = 250,
     ewma_halflife: float = 125.0,
+    baselines: Iterable[str] = BASELINES,
 ) -> WalkForwardResult:
-    """Forecast each later row from the rows before it, beside four usual methods.
+    """Forecast each later row from the rows before it, beside the usual methods.
 
-    The methods are "forecaster", "iterated EWMA" (the forecaster's own, with no regimes), "EWMA",
-    "Ledoit-Wolf" and "sample". All take the mean to be zero, and are renewed after every row.
+    All take the mean to be zero, and are renewed after every row. The baselines cannot take NaN.
+    They are given the complete rows, and only those are judged.
 
     Parameters
     ----------
-    X : array or data frame of shape (T, n), in time order
+    X : array or data frame of shape (T, n)
+        In time order, or with dates in either direction. Positions count from the earliest row.
     forecaster : CovarianceForecaster, optional
         The settings to use. Clones of it are fitted.
     start : int, float or date, default 0.5
         The first row to judge: a position (negative counts from the end), a fraction of the
         rows, or for a pandas frame with dates as its index the first row on or after a date.
     refit_every : int or None, default 250
-        After this many rows the forecaster is fitted again, to all rows so far. None fits it once.
+        After this many rows the forecaster and DCC are fitted again, to all rows so far. None fits
+        them once.
     features : as in `CovarianceForecaster.fit`
     window : int, default 250
         The trailing rows behind the sample and Ledoit-Wolf estimates.
     ewma_halflife : float, default 125
+    baselines : list of str, by default all
+        Of "iterated EWMA" (with the forecaster's half-lives), "EWMA", "Ledoit-Wolf", "sample",
+        "CM-IEWMA" and "DCC". With none, every row is judged on its observed entries.
 
     Returns
     -------
@@ -86,14 +109,18 @@ def walk_forward(
     >>> from stratgm import walk_forward
     >>> X = np.random.default_rng(0).standard_t(6, size=(500, 3))
     >>> walk_forward(X, start=400).losses.shape
-    (100, 5)
+    (100, 7)
     """
     forecaster = CovarianceForecaster() if forecaster is None else forecaster
     if not isinstance(forecaster, CovarianceForecaster):
         raise ValueError(f"forecaster must be a CovarianceForecaster or None, not {forecaster!r}")
     window, halflife = whole_number("window", window, 2), positive("ewma_halflife", ewma_halflife)
-    history = read_history(X, features, forecaster.by, None)
-    rows = history.X
+    names = [baselines] if isinstance(baselines, str) else list(dict.fromkeys(baselines))
+    for name in names:
+        one_of("each of baselines", name, BASELINES)
+    halflives = ForecasterInternals(forecaster).check_options()
+    history = read_history(X, features, forecaster.by, None, allow_gaps=forecaster.base == "auto")
+    rows, order = history.X, history.order
     first = _first_row(start, history.dates, len(rows))
     step = len(rows) if refit_every is None else whole_number("refit_every", refit_every)
     if first < (needed := ForecasterInternals(forecaster).least_rows):
@@ -102,55 +129,114 @@ def walk_forward(
             "start later, or lower its warmup"
         )
 
-    fitted = clone(forecaster).fit(_take(X, slice(first)), features=_take(features, slice(first)))
-    methods = {
-        "forecaster": _refitted(fitted, X, features, range(first, len(rows), step)),
-        "iterated EWMA": _baselines.iterated_ewma(
-            rows, first, ForecasterInternals(fitted).first_state
-        ),
-        "EWMA": _baselines.ewma(rows, first, halflife),
-        "Ledoit-Wolf": _baselines.trailing(rows, first, window, _baselines.shrunk),
-        "sample": _baselines.trailing(rows, first, window, _baselines.sample),
-    }
-    outcomes = np.full((3, len(rows), len(methods)), np.nan)
-    for column, forecasts in enumerate(methods.values()):
-        for part, covariances in forecasts:
-            outcomes[:, part, column] = judge(covariances, rows[part])
+    seen = ~np.isnan(rows)
+    usable = _complete_rows(rows, first, needed) if names else np.flatnonzero(seen.any(axis=1))
+    if not len(judged := usable[usable >= first]):
+        raise ValueError(f"X has nothing but NaN from start={start!r} on")
+    complete, begin = rows[usable], len(usable) - len(judged)
 
-    loss, returns, variances = outcomes[:, first:]
-    summary = {
-        "loss": loss.mean(axis=0),
-        "log_likelihood": log_likelihood(loss.mean(axis=0), rows.shape[1]),
-        "realized_risk": np.sqrt((returns**2).mean(axis=0)),
-        "predicted_risk": np.sqrt(variances.mean(axis=0)),
+    def baseline(name: str) -> _baselines.Forecasts:
+        warmup = max(forecaster.warmup, (complete != 0).argmax(axis=0).max() + 1)
+        variance = (complete[:warmup] ** 2).mean(axis=0)
+        if name == "iterated EWMA":
+            return _baselines.iterated_ewma(complete, begin, _filter.start(variance, halflives))
+        if name == "EWMA":
+            return _baselines.ewma(complete, begin, halflife)
+        if name == "CM-IEWMA":
+            return combined_iewma(complete, begin, variance)
+        if name == "DCC":
+            return dcc(complete, range(begin, len(complete), step), variance)
+        estimate = _baselines.sample if name == "sample" else _baselines.shrunk
+        return _baselines.trailing(complete, begin, window, estimate)
+
+    cuts = range(first, len(rows), step)
+    methods = {
+        "forecaster": _refitted(forecaster, take(X, order), take(features, order), cuts, seen)
     }
-    index = (X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(rows)))[first:]
-    by_row = (pd.DataFrame(values, index, list(methods)) for values in (loss, returns))
+    methods |= {name: _with_gaussian_limits(baseline(name), usable) for name in names}
+    outcomes = np.full((len(Outcome._fields) + 1, len(rows), len(methods)), np.nan)
+    with Progress("walking forward", forecaster.verbose) as progress:
+        for column, (name, chunks) in enumerate(methods.items()):
+            for at, covariances, limits in chunks:
+                exceeded = -np.nansum(rows[at], axis=1) > limits
+                outcomes[:, at, column] = *judge(covariances, rows[at]), exceeded
+                done = (at[-1] + 1 - first) / (len(rows) - first)
+                progress.update((column + done) / len(methods), name)
+
+    *found, exceeded = outcomes[:, judged]
+    outcome = Outcome(*found)
+    summary = _summary(outcome, exceeded, seen[judged].sum(axis=1).mean())
+    index = (X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(len(rows)))[order][judged]
+    by_row = (
+        pd.DataFrame(v, index, list(methods)).iloc[order] for v in (outcome.loss, outcome.returns)
+    )
     return WalkForwardResult(pd.DataFrame(summary, list(methods)), *by_row)
 
 
+def _complete_rows(X: Array, first: int, needed: int) -> Array:
+    complete = np.flatnonzero(~np.isnan(X).any(axis=1))
+    before, after = (complete < first).sum(), (complete >= first).sum()
+    way_out = "pass baselines=[] to judge the forecaster alone, on every row's observed entries"
+    if before < needed or not after:
+        raise ValueError(
+            f"the baselines cannot take NaN, and X has {before:,} complete rows before start and "
+            f"{after:,} from there on; move start, leave out the columns with gaps, or {way_out}"
+        )
+    if len(flat := np.flatnonzero(~X[complete[:before]].any(axis=0))):
+        raise ValueError(
+            f"the column at position {flat[0]} of X is zero until start, so the baselines have no "
+            f"variance for it; start later, leave it out, or {way_out}"
+        )
+    if after < len(X) - first:
+        warn(
+            f"only the {after:,} complete rows of {len(X) - first:,} are judged, since the "
+            f"baselines cannot take NaN; {way_out}"
+        )
+    return complete
+
+
 def _refitted(
-    fitted: CovarianceForecaster, X: Any, features: Any, cuts: range
-) -> _baselines.Forecasts:
-    """The forecasts from the first cut on, with a new fit at each later cut."""
-    with Progress("walking forward", fitted.verbose) as progress:
-        fitted.set_params(verbose=False)
-        for number, cut in enumerate(cuts):
-            if number:
-                fitted.fit(_take(X, slice(cut)), features=_take(features, slice(cut)))
-            period = slice(cut, cut + cuts.step)
-            following = _take(X, period), _take(features, period)
-            for rows, forecasts in ForecasterInternals(fitted).forecasts_of(*following):
-                yield slice(cut + rows.start, cut + rows.stop), forecasts
-            progress.update((number + 1) / len(cuts), f"fit {number + 1} of {len(cuts)}")
+    template: CovarianceForecaster, X: Any, features: Any, cuts: range, seen: Array
+) -> Chunks:
+    """The forecasts from the first cut on, with a new fit at each cut."""
+    model = clone(template).set_params(verbose=False)
+    internals = ForecasterInternals(model)
+    for cut in cuts:
+        with nullcontext() if cut == cuts.start else silenced():  # one warning of prices will do
+            model.fit(take(X, slice(cut)), features=take(features, slice(cut)))
+        period = slice(cut, cut + cuts.step)
+        for rows, roots, forecasts in internals.forecasts_of(
+            take(X, period), take(features, period)
+        ):
+            at = cut + np.arange(rows.start, rows.stop)
+            risks = _risk.measures(1.0 * seen[at], roots, forecasts, internals.tails, CONFIDENCE)
+            yield at, forecasts, risks[:, 1]
 
 
-def _take(table: Any, rows: slice) -> Any:
-    if isinstance(table, pd.DataFrame | pd.Series):
-        return table.iloc[rows]
-    if (frame := as_frame(table)) is not None:
-        return frame[rows].to_native()
-    return None if table is None else table[rows]
+def _with_gaussian_limits(forecasts: _baselines.Forecasts, positions: Array) -> Chunks:
+    quantile = stats.norm.ppf(CONFIDENCE)
+    for rows, covariances in forecasts:
+        variances = np.maximum(covariances.sum(axis=(1, 2)), 0)
+        yield positions[rows], covariances, quantile * np.sqrt(variances)
+
+
+def _summary(outcome: Outcome, exceeded: Array, n_observed: float) -> dict[str, Any]:
+    """Each array has a column for each method, the forecaster's first."""
+    loss, squares = outcome.loss.mean(axis=0), outcome.returns**2
+    risk = np.sqrt(squares.mean(axis=0))
+    influence = squares / np.where(risk > 0, 2 * risk, np.nan)  # of a row on the root of the mean
+    return {
+        "loss": loss,
+        "log_likelihood": log_likelihood(loss, n_observed),
+        "realized_risk": risk,
+        "predicted_risk": np.sqrt(outcome.variances.mean(axis=0)),
+        "loss_difference": loss - loss[0],
+        "loss_se": [standard_error(column - outcome.loss[:, 0]) for column in outcome.loss.T],
+        "risk_difference": risk - risk[0],
+        "risk_se": [standard_error(column - influence[:, 0]) for column in influence.T],
+        "calibration": outcome.surprise.mean(axis=0) / n_observed,
+        "var_exceeded": exceeded.mean(axis=0),
+    }
 
 
 def _first_row(start: Any, dates: pd.DatetimeIndex | None, n_rows: int) -> int:

@@ -3,15 +3,11 @@
 An upgrade edits the JSON document before any object is built. So it needs none of the classes of
 its time, and the rest of the package knows only the current format. One is needed when an
 attribute is renamed, changes its meaning or is added without a default, and when an option's
-default is not what older releases did::
+default is not what older releases did.
 
-    def _name_the_first_stage(document: Document, arrays: list[Array]) -> None:
-        for forecaster in objects(document, "CovarianceForecaster"):
-            forecaster["options"]["base"] = "ewma"
-
-Appending it to `UPGRADES` raises the version. Values are in the encoded form of `_values`: a new
-array is appended to ``arrays``, and named by ``{"array": position}``. An unfitted estimator, such
-as that of a `Tuned`, has an empty ``"state"``.
+Appending a function to `UPGRADES` raises the version. Values are in the encoded form of `_values`:
+a new array is appended to ``arrays``, and named by ``{"array": position}``. An unfitted estimator,
+such as that of a `Tuned`, has an empty ``"state"``.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,7 +17,16 @@ from stratgm._typing import Array
 
 Document = dict[str, Any]
 
-UPGRADES: list[Callable[[Document, list[Array]], None]] = []
+
+def _name_the_first_stage(document: Document, arrays: list[Array]) -> None:
+    """Version 1 knew only the iterated EWMA, and always had a model of the regimes' shapes."""
+    for forecaster in objects(document, "CovarianceForecaster"):
+        forecaster["options"]["base"] = "ewma"
+        if "model_" in (state := forecaster.get("state", {})):
+            state["_shape_"] = state.pop("model_")
+
+
+UPGRADES: list[Callable[[Document, list[Array]], None]] = [_name_the_first_stage]
 """The first turns version 1 into 2, and so on. One that has been released is never changed."""
 
 
