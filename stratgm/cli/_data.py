@@ -60,6 +60,7 @@ def select(
         is_label = kind.has_label_variables(estimator) or name in roles.indicators
         (labels if is_label else measures if words or kind.has_items else numeric).append(name)
     missing = getattr(estimator, "missing", "error")
+    takes_gaps = kind.takes_gaps(estimator) and not (kind.is_forecaster and drop_missing)
     table = file.select(
         file.recordings,
         numeric=numeric,
@@ -67,7 +68,7 @@ def select(
         measures=measures,
         times=[roles.time] if roles.time else [],
         dates=labelling.dates if labelling else (),
-        gaps=roles.columns if kind.takes_gaps(estimator) else (),
+        gaps=roles.columns if takes_gaps else (),
         drop_missing=drop_missing or missing == "drop",
     )
     console.note(*table.notes)

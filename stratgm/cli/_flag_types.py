@@ -39,6 +39,13 @@ def counts(text: str) -> int | dict[str, int]:
     return by_name(text, count)
 
 
+def portfolio(text: str) -> str | dict[str, float]:
+    """``equal`` or ``XOM=0.6,JPM=0.4``."""
+    if "=" not in text and text != "equal":
+        raise argparse.ArgumentTypeError(f"{text!r} is neither equal nor like XOM=0.6,JPM=0.4")
+    return text if text == "equal" else by_name(text, number)
+
+
 def columns(text: str) -> list[str]:
     return next(csv.reader([text], skipinitialspace=True), [])
 

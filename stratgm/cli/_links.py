@@ -1,4 +1,4 @@
-"""The flags that name variables or links: ``--zero``, ``--blocks`` and ``--link-weights``.
+"""The flags that name variables or links: ``--zero``, ``--blocks``, ``--assets`` and others.
 
 Names are matched as columns are, whatever their case, so they are resolved once the table is open.
 """
@@ -17,7 +17,7 @@ from stratgm.cli._files import named_columns
 from stratgm.estimators._contract import Internals
 from stratgm.tables import TableFile, fold, open_table
 
-NAMING = ("blocks", "link_weights")  # the options that are set here
+NAMING = ("assets", "blocks", "link_weights")  # the options that are set here
 
 
 def link_files(args: Namespace) -> list[str]:
@@ -37,6 +37,11 @@ def name_links(
     if flags.get("blocks") is not None:
         estimator.blocks = _blocks(args.blocks, file, variables, console)
         nodes = list(dict.fromkeys(estimator.blocks.values()))
+    if flags.get("assets") is not None:
+        groups = _groups("--assets", args.assets, file, variables, console)
+        if alone := [name for name in variables if name not in groups]:
+            console.note(f"--assets does not name {shown(alone)}, so they are in no group")
+        estimator.assets = {name: groups.get(name) for name in variables}
     pairs = []
     for text in flags.get("zero") or ():
         if flags.get("blocks") is None:
@@ -63,22 +68,29 @@ def _node(name: object, nodes: Sequence[str], where: str) -> str:
     return found[0]
 
 
-def _blocks(text: str, file: TableFile, variables: list[str], console: Console) -> dict[str, str]:
+def _groups(
+    flag: str, text: str, file: TableFile, variables: list[str], console: Console
+) -> dict[str, str]:
     """From ``front=Fz,Cz;back=Oz``, or from a table of variables and their blocks."""
     pairs: list[tuple[object, object]] = []
     if "=" in text and not os.path.isfile(text):
         for part in filter(str.strip, text.split(";")):
             label, _, members = part.partition("=")
             if not label.strip() or not members.strip():
-                raise UsageError(f"--blocks: {part!r} is not like front=Fz,Cz")
+                raise UsageError(f"{flag}: {part!r} is not like front=Fz,Cz")
             pairs += [(name, label.strip()) for name in named_columns(file, members.strip())]
     else:
         pairs = _listed_blocks(text, variables, console)
     blocks: dict[str, str] = {}
     for name, block in pairs:
-        variable = _node(name, variables, "--blocks")
+        variable = _node(name, variables, flag)
         if blocks.setdefault(variable, str(block)) != str(block):
-            raise ValueError(f"--blocks puts {variable!r} in {blocks[variable]!r} and {block!r}")
+            raise ValueError(f"{flag} puts {variable!r} in {blocks[variable]!r} and {block!r}")
+    return blocks
+
+
+def _blocks(text: str, file: TableFile, variables: list[str], console: Console) -> dict[str, str]:
+    blocks = _groups("--blocks", text, file, variables, console)
     if alone := [name for name in variables if name not in blocks]:
         for name in (name for name in alone if name in blocks.values()):
             raise ValueError(f"--blocks has a block {name!r}, but that variable is in none")

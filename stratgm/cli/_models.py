@@ -504,6 +504,14 @@ _KINDS = (
         "the covariance of the next row of a series of returns",
         traits=("forecaster",),
         own=(
+            _choice("base", ("auto", "ewma"), "the first stage: learnt, or an iterated EWMA"),
+            Option(
+                "assets",
+                str,
+                "groups with similar volatility: 'oil=XOM,CVX;banks=JPM,BAC', or a table",
+                "GROUPS",
+            ),
+            _number("asset_strength", "how firmly the assets' coefficients are tied", 1.0),
             Option("bins", types.counts, "of each feature: 8, or size=8,direction=4", "BINS", 8),
             _switch("keep_builtin", "use size and direction beside --features"),
             _number("volatility_halflife", "of the moving volatilities", 63.0, "ROWS"),
@@ -519,7 +527,8 @@ _KINDS = (
             "returns.csv --time date --features vix --keep-builtin --bins 4 -o risk.stratgm",
         ),
         table="the covariance forecast for the row after the last",
-        prediction=Predictor("covariances", "the covariance of the next row"),
+        takes_gaps=lambda model: model.base == "auto",
+        prediction=Predictor("covariances", "the next row's covariance, or a --portfolio's risk"),
         sections=("regimes", "next_covariance"),
     ),
 )

@@ -285,9 +285,15 @@ def _add_predict(commands: Any) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", help=f"{_TABLES}; by default CSV on standard output")
     _columns(parser, "--keep", "columns of FILE to copy to the output, such as an identifier")
-    text = "forecast this many rows past the end of each series; for a forecaster only 1"
+    text = "forecast this many rows past the end of each series; a forecaster sums them"
     add("--steps", type=types.count, metavar="N", help=text)
     add("--future", metavar="FILE", help="a row per step with the inputs of a model with --exog")
+    add = parser.add_argument_group("a forecaster's risk").add_argument
+    add("--horizon", type=types.count, metavar="N", help="forecast the sum of the next N rows")
+    text = "write this portfolio's risk in place of covariances: equal, or XOM=0.6,JPM=0.4"
+    add("--portfolio", type=types.portfolio, metavar="WEIGHTS", help=text)
+    text = "of the value at risk and the expected shortfall (default: 0.99)"
+    add("--confidence", type=types.number, metavar="NUMBER", help=text)
     _add_saved_model(parser, "variables to predict from the others, for covariance and sem")
     _add_reading(parser)
     _add_messages(parser)

@@ -23,7 +23,7 @@ from stratgm.cli._files import (
     open_input,
     open_second_input,
 )
-from stratgm.cli._predictions import Prediction, Request
+from stratgm.cli._predictions import Outlook, Prediction, Request
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
@@ -39,12 +39,11 @@ def predict(args: Namespace, console: Console) -> None:
     roles = saved.roles_in(file, args, console)
     kept, future = named_columns(file, args.keep), _future(saved, roles, args, console)
     present = replace(roles, variables=_observed(saved, file, roles, args, console), targets=[])
-    if saved.kind.is_forecaster and args.steps not in (None, 1):
-        raise UsageError("a forecaster looks one row ahead, so --steps can only be 1")
+    outlook = _outlook(file, roles, args)
     lead_in = 0 if args.steps else most_lags(saved.kind, saved.estimator)
     data = saved.read(file, present, args, console, lead_in)
     with library_call(console, file.source, data.lines.tolist()):
-        prediction = saved.kind.predictor(Request(saved, data, roles, args.steps, future))
+        prediction = saved.kind.predictor(Request(saved, data, roles, args.steps, future, outlook))
     table = _with_row_labels(file, data, roles, kept, prediction)
 
     facts = {"model": saved.kind.name, **data.counts(), "output": args.output}
@@ -89,6 +88,23 @@ def _observed(
             + ", ".join(roles.variables)
         )
     return found
+
+
+def _outlook(file: TableFile, roles: Roles, args: Namespace) -> Outlook:
+    if args.steps and args.horizon not in (None, args.steps):
+        raise UsageError("pass either --horizon, for every line, or --steps, for the last")
+    if args.confidence is not None and args.portfolio is None:
+        raise UsageError("--confidence needs --portfolio")
+    weights = args.portfolio
+    if isinstance(weights, dict):
+        spelled, held = [file.resolve(name) for name in roles.variables], weights
+        weights = np.zeros(len(spelled))
+        for name, weight in held.items():
+            if file.resolve(name) not in spelled:
+                raise UsageError(f"--portfolio: {name} is not a variable of {args.model}")
+            weights[spelled.index(file.resolve(name))] += weight
+    confidence = 0.99 if args.confidence is None else args.confidence
+    return Outlook(args.steps or args.horizon or 1, weights, confidence)
 
 
 def _future(

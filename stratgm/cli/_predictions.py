@@ -4,6 +4,7 @@ Each takes a `Request` and returns a `Prediction`. They ask an estimator for wha
 for its class, so a new model may use any whose methods it has.
 """
 
+from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -22,12 +23,21 @@ from stratgm.kernels._groups import grouped_apply
 Columns = dict[str, ArrayLike]
 
 
+class Outlook(NamedTuple):
+    """What is asked of a forecaster."""
+
+    horizon: int = 1
+    portfolio: Array | str | None = None
+    confidence: float = 0.99
+
+
 class Request(NamedTuple):
     saved: SavedModel
     data: ArrangedRows
     roles: Roles  # with all the model's variables, whether or not they were read
     steps: int | None
     future: Array | None  # the inputs at each step, shape (steps, m)
+    outlook: Outlook = Outlook()
 
     def matrix(self) -> pd.DataFrame | Array:
         """The variables, as the estimator takes them."""
@@ -178,12 +188,24 @@ def _past_the_end(request: Request, steps: int) -> Prediction:
 
 
 def covariances(request: Request) -> Prediction:
-    """A forecaster's covariance after each row; with steps, only that after the last."""
-    matrices = request.saved.estimator.predict(request.matrix(), **request.data.arguments)
-    rows = np.arange(len(matrices))
-    if request.steps is not None:
-        rows = rows[-1:]
-    table = covariance_table(matrices[rows], request.roles.variables)
+    """A forecaster's covariance or risk after each row; with steps, only that after the last."""
+    model, X, (horizon, weights, confidence) = (
+        request.saved.estimator,
+        request.matrix(),
+        request.outlook,
+    )
+    arguments = request.data.arguments | {"horizon": horizon}
+    rows = np.arange(len(X))[0 if request.steps is None else -1 :]
+    if isinstance(weights, str):  # equal, among the variables of the latest line that has any
+        seen = request.data.frame[request.roles.variables].notna()
+        weights = seen.div(seen.sum(axis=1), axis=0).ffill().fillna(0).to_numpy()
+    if weights is not None:
+        table = model.predict_risk(X, weights, confidence=confidence, **arguments).iloc[rows]
+    elif request.steps is None:
+        table = covariance_table(model.predict(X, **arguments), request.roles.variables)
+    else:
+        ((_, last),) = deque(model.iter_predict(X, **arguments), maxlen=1)
+        table = covariance_table(last[None], request.roles.variables)
     columns = {name: table[name].array for name in table}
     return Prediction(columns, np.repeat(rows, len(table) // len(rows)))
 

@@ -75,7 +75,7 @@ class SavedModel:
         """The samples of each vertex, without the rows that stand for a forecaster's prior."""
         if not self.kind.is_forecaster:
             return self.estimator.counts_
-        return self.estimator.model_.counts_ - self.estimator.best_params_["shape"]["prior_rows"]
+        return ForecasterInternals(self.estimator).counts
 
     @property
     def needs_labels(self) -> bool:
@@ -152,6 +152,7 @@ class SavedModel:
             "future": bool(self.inputs),
             **dict.fromkeys(("series", "one_series"), kind.is_series),
             **dict.fromkeys(("features", "restart"), kind.is_forecaster),
+            **dict.fromkeys(("horizon", "portfolio", "confidence"), kind.is_forecaster),
         }
         for name, does in applies.items():
             value = vars(args).get(name)

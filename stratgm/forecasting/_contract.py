@@ -59,7 +59,7 @@ class ForecasterInternals:
 
         `predict` gives the forecast made after each row instead, and holds all of them at once.
         """
-        return self.model._stream(self.model._read(X, features), False, 1, BEFORE)
+        return self.model._stream(self.model._history_of(X, features), False, 1, BEFORE)
 
     @property
     def tails(self) -> Array:

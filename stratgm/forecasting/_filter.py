@@ -76,7 +76,7 @@ def advance(state: State, X: Array) -> Steps:
     standardized = X / volatility[:-1]
     clipped = standardized.clip(-CLIP, CLIP)
     moments = smooth("correlation", clipped[:, :, None] * clipped[:, None, :])
-    moments += RIDGE * np.eye(X.shape[1])
+    moments = moments + RIDGE * np.eye(X.shape[1])  # with no rows, it is the state itself
     norms = np.sqrt(np.einsum("tii->ti", moments))
     values, vectors = np.linalg.eigh(moments / norms[:, :, None] / norms[:, None, :])
 

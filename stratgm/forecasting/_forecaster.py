@@ -244,7 +244,7 @@ class CovarianceForecaster(BaseEstimator):
         -------
         ndarray of shape (T, n, n)
         """
-        history = self._read(X, features)
+        history = self._history_of(X, features)
         n_rows, n = history.X.shape
         what = f"{n_rows:,} forecasts of {n:,} variables"
         require_memory(8.0 * n_rows * n * n, what, "iter_predict gives them one at a time.")
@@ -257,7 +257,7 @@ class CovarianceForecaster(BaseEstimator):
         self, X: Any, *, features: Any = None, restart: bool | None = None, horizon: int = 1
     ) -> Iterator[tuple[int, Array]]:
         """Yield ``t, predict(X)[t]`` in time order, without holding more than a few matrices."""
-        history = self._read(X, features)
+        history = self._history_of(X, features)
         positions = range(len(history.X))[history.order]
         # From a copy, so that an update between two of them does not reach the later ones.
         chunks = copy(self)._stream(history, restart, horizon, AFTER)
@@ -309,10 +309,11 @@ class CovarianceForecaster(BaseEstimator):
         The other arguments are those of `predict`.
         """
         self._require_learnt("predict_risk")
-        history, held = self._read(X, features), _risk.read_weights(weights, self.variables_)
+        history = self._history_of(X, features)
+        held = _risk.read_weights(weights, self.variables_, len(history.X))[history.order]
         found = [
-            _risk.measures(held, roots, covariances, self._state["tails"], confidence)
-            for _, roots, covariances in self._stream(history, restart, horizon, AFTER)
+            _risk.measures(held[rows], roots, covariances, self._state["tails"], confidence)
+            for rows, roots, covariances in self._stream(history, restart, horizon, AFTER)
         ]
         index = X.index if isinstance(X, pd.DataFrame) else None
         columns = [field.name for field in fields(_risk.PortfolioRisk)]
@@ -336,7 +337,7 @@ class CovarianceForecaster(BaseEstimator):
         moved = copy(self)
         if change_columns:
             moved._change_columns(X, features)
-        history = moved._read(X, features)
+        history = moved._history_of(X, features)
         if not change_columns:
             self._warn_of_ignored(history)
         for _, steps, vertex in moved._run(history, restart=False):
@@ -350,7 +351,7 @@ class CovarianceForecaster(BaseEstimator):
 
         It is that of the row's observed entries. The arguments are those of `predict`.
         """
-        history = self._read(X, features)
+        history = self._history_of(X, features)
         loss = np.empty(len(history.X))
         for rows, _, covariances in self._stream(history, restart, 1, BEFORE):
             loss[rows] = judge(covariances, history.X[rows]).loss
@@ -528,7 +529,7 @@ class CovarianceForecaster(BaseEstimator):
                 "have it. Pass change_columns=True to let it join."
             )
 
-    def _read(self, X: Any, features: Any) -> ReturnHistory:
+    def _history_of(self, X: Any, features: Any) -> ReturnHistory:
         check_is_fitted(self)
         allow_gaps = _learnt.is_learnt(self._state)
         history = read_history(X, features, self.by, self._names, allow_gaps=allow_gaps)
@@ -559,9 +560,7 @@ class CovarianceForecaster(BaseEstimator):
             )
         return True
 
-    def _run(
-        self, history: ReturnHistory, restart: bool
-    ) -> Iterator[tuple[slice, Steps, Array]]:
+    def _run(self, history: ReturnHistory, restart: bool) -> Iterator[tuple[slice, Steps, Array]]:
         """Each chunk of rows, its first stage, and the vertex that goes with each of its roots."""
         dates, last = history.dates, self._last_date
         if not restart and dates is not None and last is not None and dates[0].value <= last:
@@ -611,7 +610,9 @@ class CovarianceForecaster(BaseEstimator):
     def _forecasts(
         self, steps: Steps, vertex: Array, times: slice, horizon: int = 1
     ) -> tuple[Array, Array]:
-        roots = steps.roots(times, horizon) if isinstance(steps, _learnt.Steps) else steps.roots[times]
+        roots = (
+            steps.roots(times, horizon) if isinstance(steps, _learnt.Steps) else steps.roots[times]
+        )
         vertex, fading = vertex[times], _volatility.moved(horizon, REGIME_FADES).mean()
         level = np.where(vertex < 0, 1, self.level_[vertex])  # no regime before the first row
         if (shapes := self._shapes(vertex)) is not None and fading:

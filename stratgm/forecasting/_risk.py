@@ -81,26 +81,38 @@ def _checked_confidence(confidence: Any) -> float:
     return float(confidence)
 
 
-def read_weights(weights: Any, variables: list[Any]) -> Array:
-    """Shape (n,). Weights by name may leave out what is not held."""
-    if isinstance(weights, Mapping | pd.Series):
-        held = dict(weights.items())
-        if len(held) < len(weights):
-            raise ValueError("weights names a column twice; add up its weights")
-        if unknown := [name for name in held if name not in variables]:
-            raise ValueError(
-                f"weights has {listing(unknown, len(unknown))}, but the forecaster's columns are "
-                f"{listing(variables, len(variables))}; pass an array to match them by position"
-            )
-        weights = [held.get(name, 0.0) for name in variables]
-    numbers = np.asarray(weights, dtype=float)
-    if numbers.shape != (len(variables),):
+def read_weights(weights: Any, variables: list[Any], n_rows: int | None = None) -> Array:
+    """Shape (n,), or with ``n_rows`` (n_rows, n). Weights by name may leave out columns."""
+    if isinstance(weights, Mapping | pd.Series | pd.DataFrame):
+        weights = _by_name(weights, variables)
+    try:
+        numbers = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"weights must be numbers, one for each column: {error}") from None
+    n = len(variables)
+    if numbers.shape not in ((n,), (n_rows, n)):
+        by_row = "" if n_rows is None else f", or a row of them for each of the {n_rows} rows of X"
         raise ValueError(
-            f"weights must have one number for each of the {len(variables)} columns, "
+            f"weights must have one number for each of the {n} columns{by_row}, "
             f"not the shape {numbers.shape}"
         )
-    if not np.isfinite(numbers).all():
+    if len(faults := np.argwhere(~np.isfinite(numbers))):
         raise ValueError(
-            f"the weight of {variables[np.isfinite(numbers).argmin()]!r} is not finite"
+            f"the weight of {variables[faults[0, -1]]!r} is not finite; write 0 if it is not held"
         )
-    return numbers
+    return numbers if n_rows is None else np.broadcast_to(numbers, (n_rows, n))
+
+
+def _by_name(weights: Any, variables: list[Any]) -> Any:
+    names, known = list(weights.keys()), set(variables)
+    if len(set(names)) < len(names):
+        raise ValueError("weights names a column twice; add up its weights")
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(
+            f"weights has {listing(unknown, len(unknown))}, but the forecaster's columns are "
+            f"{listing(variables, len(variables))}; pass an array to match them by position"
+        )
+    if isinstance(weights, pd.DataFrame):
+        return weights.reindex(columns=variables, fill_value=0.0)
+    held = dict(weights.items())
+    return [held.get(name, 0.0) for name in variables]

@@ -23,7 +23,9 @@ FRAME = pd.DataFrame(X, pd.bdate_range("2020-01-01", periods=len(X)), ["a", "b",
 
 
 def quick(*graph, **options):
-    return CovarianceForecaster(*graph, **{"bins": 3, "n_splits": 1, "n_jobs": 1} | options)
+    return CovarianceForecaster(
+        *graph, **{"base": "ewma", "bins": 3, "n_splits": 1, "n_jobs": 1} | options
+    )
 
 
 @cache
@@ -180,7 +182,7 @@ def test_dates_guard_against_rows_seen_twice_or_out_of_order():
             repeat()
     assert model.n_rows_seen_ == CUT + 1
     with pytest.raises(ValueError, match="time order, but row 1"):
-        quick().fit(FRAME[::-1])
+        quick().fit(FRAME.iloc[[1, 0, *range(2, CUT)]])
 
 
 def announced(n_rows=1500):

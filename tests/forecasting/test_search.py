@@ -3,7 +3,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from stratgm import CovarianceForecaster, graphs
-from stratgm.forecasting import _forecaster
+from stratgm.forecasting import _search
 from stratgm.forecasting._regimes import Regimes
 from stratgm.forecasting._search import descend, make_split
 
@@ -33,11 +33,11 @@ def test_a_split_learns_nothing_from_the_rows_that_judge_it(monkeypatch):
         made.append(make_split(*arguments))
         return made[-1]
 
-    monkeypatch.setattr(_forecaster, "make_split", spy)
+    monkeypatch.setattr(_search, "make_split", spy)
     X = markets.returns(263)
     for factor in (1, 50):
         X[163:] *= factor
-        CovarianceForecaster(bins=2, n_splits=1, n_jobs=1).fit(X)
+        CovarianceForecaster(base="ewma", bins=2, n_splits=1, n_jobs=1).fit(X)
     first, _, second, _ = made
     assert first.train.counts.sum() == first.test.counts.sum() == 100
     assert_allclose(first.train.scatter, second.train.scatter)
@@ -48,7 +48,9 @@ def test_a_useless_feature_is_smoothed_more_than_a_useful_one():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(1500, 2))
     X = rng.normal(size=(1500, 3)) * np.exp(0.6 * np.roll(features[:, :1], 1))
-    model = CovarianceForecaster(bins=4, n_splits=2, n_jobs=1).fit(X, features=features)
+    model = CovarianceForecaster(base="ewma", bins=4, n_splits=2, n_jobs=1).fit(
+        X, features=features
+    )
     strength = model.best_params_["level"]["strength"]
     assert strength["x1"] >= 16 * strength["x0"]
     for stage, chosen in model.best_params_.items():

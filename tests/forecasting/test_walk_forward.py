@@ -58,7 +58,7 @@ def test_each_method_against_its_definition(method):
         "realized_risk": np.sqrt(np.mean(returns**2)),
         "predicted_risk": np.sqrt(np.mean(1 / precisions.sum(axis=(1, 2)))),
     }
-    assert result().summary.loc[method].to_dict() == pytest.approx(summary)
+    assert result().summary.loc[method, list(summary)].to_dict() == pytest.approx(summary)
     assert method in repr(result())
 
 

@@ -188,7 +188,7 @@ def test_foreign_files_are_called_foreign(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 1', b'"version": 99', "newer stratgm.*version 99"),
+        (b'"version": ', b'"version": 99', "newer stratgm.*version 99"),
         (b'"StratifiedCovariance"', b'"os.system"', "unknown class 'os.system'"),
         (b'"objective_"', b'"score"', r"overrides StratifiedCovariance\.score"),
         (b'["a", "b", "c", "d"]', b'{"range": [0, 1000000000000, 1]}', "claims 1,000,000,000,000"),

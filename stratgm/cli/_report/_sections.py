@@ -15,6 +15,7 @@ from stratgm.cli._console import described
 from stratgm.cli._report._view import MOST_ROWS, View, label_text
 from stratgm.cli._results import vertex_arrays
 from stratgm.estimators._contract import Internals
+from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.plot._canvas import label_ticks, one_axes
 
 MOST_LINKS = 120  # in one picture of a network
@@ -190,8 +191,8 @@ def regimes(view: View) -> None:
     model, page = view.model, view.page
     page.heading("Regimes")
     if len(model.graph_) > 1:
-        variances = model.level_ * np.einsum("kii->ki", model.model_.covariance_).mean(axis=1)
-        caption = "What each regime multiplies the moving average's variances by, on average."
+        variances = ForecasterInternals(model).variance_factors
+        caption = "What each regime multiplies the first stage's variances by, on average."
         view.over_graph(variances, "variance factor", caption)
 
 
