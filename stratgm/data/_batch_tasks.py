@@ -134,12 +134,15 @@ def _merged(partials: Any, span: slice) -> Moments | None:
     total = None
     for vertices, part in partials:
         if total is None:
-            size = span.stop - span.start
-            total = Moments(np.zeros(size), np.zeros((size, len(part.squares))), 0 * part.squares)
+            shape = span.stop - span.start, len(part.squares)
+            varies = None if part.varies is None else np.zeros(shape, bool)
+            total = Moments(np.zeros(shape[0]), np.zeros(shape), 0 * part.squares, varies)
         at = vertices - span.start
-        merged = Moments(total.counts[at], total.means[at], total.squares).merge(part)
-        total.counts[at], total.means[at] = merged.counts, merged.means
-        total.squares = merged.squares
+        joined = total.at(at).merge(part)
+        total.counts[at], total.means[at] = joined.counts, joined.means
+        total.squares = joined.squares
+        if total.varies is not None:
+            total.varies[at] = True if joined.varies is None else joined.varies
     return total
 
 
@@ -163,7 +166,7 @@ def partial_moments(plan: ScanPlan, *parts: Any) -> list[Any]:
     seen, results = np.flatnonzero(total.counts), []
     for span in plan.ranges:
         own, squares = _within(seen, span), total.squares * (span.start == 0)
-        results.append((own, Moments(total.counts[own], total.means[own], squares)))
+        results.append((own, replace(total.at(own), squares=squares)))
     return [*results, (profiles, censuses)]
 
 

@@ -19,6 +19,8 @@ from stratgm.kernels._packing import Packing
 
 # Published matrices are rounded, which may leave them this far from symmetric or semidefinite.
 ROUNDING = 1e-8
+# Pairwise covariances can imply a correlation a little above 1; a slipped digit gives far more.
+LARGEST_CORRELATION = 1.25
 
 
 def summarize_covariances(
@@ -36,7 +38,7 @@ def summarize_covariances(
         raise ValueError(f"there are {len(matrices)} covariances for {len(graph)} vertices")
     labels = list(graph.labels) if labels is None else labels
     sizes = _read_counts(counts, labels, ddof)
-    matrices = _completed(matrices, labels, sizes > 0)
+    matrices, is_indefinite = _completed(matrices, labels, sizes > 0)
 
     variances = np.einsum("k,kii->i", sizes - ddof * (sizes > 0), matrices).real / sizes.sum()
     if not variances.all():
@@ -53,7 +55,8 @@ def summarize_covariances(
     packed = packing.pack(matrices / np.outer(scale, scale))
     statistics["scatter"][vertex] = (sizes - ddof)[:, None] * packed
     scaling = Scaling(np.zeros((len(graph), n), matrices.dtype), scale)
-    return Summary(Schema(graph, n, names, names, n, {}), scaling, statistics)
+    schema = Schema(graph, n, names, names, n, {})
+    return Summary(schema, scaling, statistics, is_indefinite=is_indefinite)
 
 
 def sample_covariances(summary: Summary) -> tuple[Array, Packing]:
@@ -106,8 +109,11 @@ def _read_counts(counts: Any, labels: list[Any], ddof: int) -> Array:
     return np.broadcast_to(sizes, len(labels))
 
 
-def _completed(matrices: Array, labels: list[Any], used: Array) -> Array:
-    """Fill in missing triangles, and check that the matrices are covariances."""
+def _completed(matrices: Array, labels: list[Any], used: Array) -> tuple[Array, bool]:
+    """The checked matrices with both triangles, and whether any has a negative eigenvalue.
+
+    Pairwise and rounded ones may, and the model then decides whether its penalties make up for it.
+    """
     matrices = np.where(used[:, None, None], matrices, 0)
     mirrored = matrices.conj().transpose(0, 2, 1)
     blank = np.isnan(matrices) | (matrices == 0)
@@ -122,11 +128,16 @@ def _completed(matrices: Array, labels: list[Any], used: Array) -> Array:
             raise ValueError(f"covariances[{labels[bad.argmax()]!r}] {fault}")
 
     refuse(~np.isfinite(matrices).all(axis=(1, 2)), "has NaN or infinity")
-    roots = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
-    roots[roots == 0] = 1.0
+    variances = np.einsum("kii->ki", matrices).real
+    refuse((variances < 0).any(axis=1), "has a negative variance; check it for a typo")
+    roots = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlations = matrices / roots[:, :, None] / roots[:, None, :]
     skew = np.abs(correlations - correlations.conj().transpose(0, 2, 1)).max(axis=(1, 2))
     refuse(skew > 100 * ROUNDING, "is not symmetric")
-    indefinite = np.linalg.eigvalsh(correlations)[:, 0] < -ROUNDING * matrices.shape[1]
-    refuse(indefinite, "has a negative eigenvalue, so it is no covariance; check it for a typo")
-    return matrices
+    limits = np.where(variances > 0, LARGEST_CORRELATION, ROUNDING)[:, :, None]
+    refuse(
+        (np.abs(correlations) > limits).any(axis=(1, 2)),
+        "has a correlation well above 1, and so a negative eigenvalue; check it for a typo",
+    )
+    least = np.linalg.eigvalsh(correlations)[:, 0].min()
+    return matrices, bool(least < -ROUNDING * matrices.shape[1])

@@ -19,6 +19,8 @@ from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_sums
 
 CENTERS = ("auto", "none", "pooled", "stratum")
+# With so many equal values a vertex keeps them as its mean. Fewer are often equal by chance.
+LEAST_CONSTANT_ROWS = 5
 
 
 def squared(a: Array) -> Array:
@@ -32,6 +34,7 @@ class Moments:
     counts: Array  # (K,)
     means: Array  # (K, n); 0 at an empty vertex
     squares: Array  # (n,): the sum of squared distances from the vertex's mean
+    varies: Array | None = None  # (K, n): whether the vertex has different values, if that is known
 
     @classmethod
     def of(cls, rows: Rows, n_vertices: int) -> Moments:
@@ -43,7 +46,14 @@ class Moments:
         correction = grouped_sums(deviations, rows.vertex, n_vertices, rows.weight) / divisor
         deviations -= correction[rows.vertex]
         weight = np.ones(len(rows)) if rows.weight is None else rows.weight
-        return cls(counts, means + correction, weight @ squared(deviations))
+        means, squares = means + correction, squared(deviations)
+        spread = grouped_sums(squares, rows.vertex, n_vertices, rows.weight) / divisor
+        return cls(counts, means, weight @ squares, spread > 1e-30 * squared(means))
+
+    def at(self, vertices: Array | slice) -> Moments:
+        """Of some vertices, with the squares of all."""
+        varies = None if self.varies is None else self.varies[vertices]
+        return Moments(self.counts[vertices], self.means[vertices], self.squares, varies)
 
     def merge(self, other: Moments) -> Moments:
         """The moments of both sets of rows, by the update of Chan, Golub and LeVeque."""
@@ -52,7 +62,23 @@ class Moments:
         shift = other.means - self.means
         between = (self.counts * share) @ squared(shift)
         means = self.means + share[:, None] * shift
-        return Moments(counts, means, self.squares + other.squares + between)
+        varies = None
+        if self.varies is not None and other.varies is not None:
+            in_both = (self.counts * share > 0)[:, None]
+            differ = in_both & (squared(shift) > 1e-30 * squared(means))
+            varies = self.varies | other.varies | differ
+        return Moments(counts, means, self.squares + other.squares + between, varies)
+
+    def keeping_constants(self, centres: Array) -> Array:
+        """The centres, except where a column is constant at a vertex.
+
+        Any other centre would turn its distance from the constant into a variance, and hide that
+        there is none.
+        """
+        if self.varies is None:
+            return centres
+        is_constant = ~self.varies & (self.counts >= LEAST_CONSTANT_ROWS)[:, None]
+        return np.where(is_constant, self.means, centres) if is_constant.any() else centres
 
     def pooled_mean(self) -> Array:
         anchor = self.means[self.counts.argmax()]
@@ -96,6 +122,7 @@ def choose_scaling(
         means = pooled + smooth_means(
             graph, moments.counts, moments.means - pooled, moments.squares
         )
+        means = moments.keeping_constants(means)
     elif center == "stratum":
         means = np.where(moments.counts[:, None] > 0, moments.means, pooled)
     else:

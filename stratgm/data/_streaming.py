@@ -207,4 +207,6 @@ def _with_ranges(plan: ScanPlan, partials: Groups) -> Groups:
 
 def _joined(parts: list[Moments]) -> Moments:
     counts, means = (np.concatenate([getattr(p, a) for p in parts]) for a in ("counts", "means"))
-    return Moments(counts, means, np.sum([part.squares for part in parts], axis=0))
+    known = [part.varies for part in parts if part.varies is not None]
+    varies = np.concatenate(known) if len(known) == len(parts) else None
+    return Moments(counts, means, np.sum([part.squares for part in parts], axis=0), varies)

@@ -28,6 +28,7 @@ class Summary:
     scaling: Scaling
     statistics: dict[str, Any]  # of the scaled rows; always has "counts"
     census: Census = Census()
+    is_indefinite: bool = False  # whether a matrix that was given has a negative eigenvalue
 
 
 class Parts(Protocol):

@@ -152,6 +152,11 @@ def pooled_guess(
 
 
 def _one_inverse(packing: Packing, matrix: Array) -> Array:
+    """A matrix with a negative eigenvalue, as pairwise correlations may be, is shrunk first."""
+    if not np.isfinite(log_det(packing, matrix[None])[0]):
+        roots = np.sqrt(matrix[: packing.n])
+        least = np.linalg.eigvalsh(packing.unpack(matrix) / np.outer(roots, roots))[0]
+        matrix = np.r_[matrix[: packing.n], matrix[packing.n :] * 0.9 / (1 - least)]
     return inverse(packing, matrix[None])[0]
 
 

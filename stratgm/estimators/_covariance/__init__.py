@@ -22,6 +22,7 @@ from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
 from stratgm.estimators._covariance._axes import RotatedSolution, track_axes
 from stratgm.estimators._covariance._conditional import condition
+from stratgm.estimators._covariance._indefinite import check_optimum
 from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._covariance._sparse import SparsePrecisions, stack_if_sparse
 from stratgm.estimators._docs import shared_docs
@@ -222,6 +223,11 @@ class StratifiedCovariance(SecondMomentEstimator):
         loss = GaussianLoss(covariances, counts, packing, variances, guess, zeros)
         loss.axes = axes
         return loss
+
+    def _problem(self, summary: Summary) -> Problem:
+        if summary.is_indefinite and not self.ridge:
+            check_optimum(self, summary)
+        return super()._problem(summary)
 
     def _penalties(self, loss: GaussianLoss) -> list[Any]:
         linear = self.trace * (loss.packing.rows == loss.packing.cols) if self.trace else 0.0
