@@ -12,7 +12,7 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Literal
 
-_is_silenced = ContextVar("is_silenced", default=False)
+_collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("said", default=None)
 _filters_lock = threading.RLock()
 
 
@@ -48,7 +48,8 @@ def listing(items: Iterable[Any], count: int, limit: int = 5) -> str:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in the package this is."""
-    if _is_silenced.get():
+    if (said := _collector.get()) is not None:
+        said.append((message, category))
         return
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
@@ -57,13 +58,14 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop what `warn` says in this thread. Python's own filters would drop it in all threads."""
-    token = _is_silenced.set(True)
+def silenced() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Keep what `warn` says in this thread in a list. Python's filters would act on all threads."""
+    said: list[tuple[str, type[Warning]]] = []
+    token = _collector.set(said)
     try:
-        yield
+        yield said
     finally:
-        _is_silenced.reset(token)
+        _collector.reset(token)
 
 
 @contextmanager

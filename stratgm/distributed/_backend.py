@@ -78,7 +78,20 @@ class Remote(ABC):
         """Wait until all of the data exists, making again what was lost."""
 
 
-class Job(Protocol):
+def fetch_remote(loss: Any) -> None:
+    for name, value in vars(loss).items():
+        if isinstance(value, Remote):
+            setattr(loss, name, value.fetch())
+
+
+class Divisible(Protocol):
+    def remote_data(self) -> list[Remote]: ...
+
+    def pieces(self, count: int) -> Any:
+        """The result has a length, and ``piece(number)`` builds one."""
+
+
+class Job(Divisible, Protocol):
     """A problem, as far as a backend needs to know it. Its blocks can be pickled when new."""
 
     @property
@@ -100,9 +113,6 @@ class Job(Protocol):
 
     def obstacle_to_pieces(self) -> str | None:
         """Why the graph cannot be solved in pieces, if it cannot."""
-
-    def pieces(self, count: int) -> Any:
-        """At most so many. The result has a length, and ``piece(number)`` builds one."""
 
     def coordinate(self, carrier: Carrier) -> Workers: ...
 

@@ -3,28 +3,31 @@
 from collections.abc import Iterable
 from typing import Any
 
-from stratgm.distributed._backend import Call, Job
+import numpy as np
+
+from stratgm.distributed._backend import Call, Divisible
 from stratgm.distributed._crew import Crew
-from stratgm.distributed._placement import Placement
+from stratgm.distributed._division import balanced_ranges
+from stratgm.distributed._placement import Deployment
 from stratgm.distributed._resources import threads
 from stratgm.distributed._snapshots import Snapshots
 
 
-class RayCarrier(Placement):
-    """After any loss the graph is cut anew, for as many actors as there then are."""
+class RayCarrier(Deployment):
+    """After any loss all pieces are new, and the job may cut the graph for fewer actors."""
 
-    def __init__(self, crew: Crew, job: Job) -> None:
-        self.snapshots = Snapshots(crew)
-        super().__init__(crew, job, sharded=True)
+    def __init__(self, crew: Crew, job: Divisible) -> None:
+        self.job, self.snapshots = job, Snapshots(crew)
+        super().__init__(crew, job.remote_data())
 
     def _divide(self) -> None:
-        width = threads(self.crew.backend)
-        self.plan = self.job.pieces(len(self.crew.hosts) * width)
-        self.hands = [slice(first, first + width) for first in range(0, len(self.plan), width)]
+        count = len(self.crew.hosts)
+        self.plan = self.job.pieces(count * threads(self.crew.backend))
+        self.hands = balanced_ranges(np.ones(len(self.plan)), count)
         self._load(())
 
     def _load(self, fresh: Iterable[int]) -> None:
-        self.unloaded, calls = set(), []
+        calls = []
         for host, hand in zip(self.crew.hosts, self.hands, strict=False):
             pieces = [self.plan.piece(number) for number in range(len(self.plan))[hand]]
             calls.append(host.load_pieces.remote(pieces))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Call, Parcel, Remote
+from stratgm.distributed._backend import Args, Call, Parcel, fetch_remote
 from stratgm.distributed._division import Division
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads, fan_out
 
@@ -111,12 +111,9 @@ class Host:
     # Both steps, with the graph in pieces
 
     def load_pieces(self, pieces: list[Any]) -> None:
-        for piece in pieces:
-            piece.vertex_block, piece.columns = (
-                _own(piece.vertex_block),
-                copy.deepcopy(piece.columns),
-            )
-        self.pieces = pieces
+        self.pieces = copy.deepcopy(pieces)  # arrays from the object store are read-only
+        for piece in self.pieces:
+            piece.arrive()
 
     def on_pieces(self, calls: list[list[Call]]) -> list[Any]:
         with blas_threads(1):
@@ -131,9 +128,7 @@ class Host:
 def _own(block: Any) -> Any:
     """A block that may write to its arrays, with the rows that stayed on the cluster."""
     block = copy.deepcopy(block)  # arrays from the object store are read-only
-    for name, value in vars(block.loss).items():
-        if isinstance(value, Remote):
-            setattr(block.loss, name, value.fetch())
+    fetch_remote(block.loss)
     return block
 
 

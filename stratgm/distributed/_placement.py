@@ -1,5 +1,6 @@
 """Dividing a job among a crew, at the start and after a loss."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
 import numpy as np
@@ -11,13 +12,12 @@ from stratgm.distributed._resources import threads
 from stratgm.distributed._threads import WORK_PER_THREAD
 
 
-class Placement:
-    """Host i has ``division.hands[i]`` and ``links[i]``, as far as those lists reach."""
+class Deployment(ABC):
+    """Starts the crew and gives it its work. ``remote`` is the data that the work will fetch."""
 
-    def __init__(self, crew: Crew, job: Job, sharded: bool) -> None:
-        self.crew, self.job, self.sharded = crew, job, sharded
-        self.work = job.vertex_work()
-        self.remote = [value for value in vars(job.loss).values() if isinstance(value, Remote)]
+    def __init__(self, crew: Crew, remote: list[Remote]) -> None:
+        self.crew, self.remote = crew, remote
+        self.unloaded: set[int] = set()
         try:
             if crew.hosts and not self.remote:
                 self._divide()
@@ -51,6 +51,22 @@ class Placement:
             self.crew.release()
             raise
         self._divide()
+
+    @abstractmethod
+    def _divide(self) -> None:
+        """Share out the work among the crew as it is now, and load it."""
+
+    @abstractmethod
+    def _load(self, fresh: Iterable[int]) -> None:
+        """These hosts are new."""
+
+
+class Placement(Deployment):
+    """Host i has ``division.hands[i]`` and ``links[i]``, as far as those lists reach."""
+
+    def __init__(self, crew: Crew, job: Job, sharded: bool) -> None:
+        self.job, self.sharded, self.work = job, sharded, job.vertex_work()
+        super().__init__(crew, job.remote_data())
 
     def _divide(self) -> None:
         count, sizes = len(self.crew.hosts), self.job.link_sizes()

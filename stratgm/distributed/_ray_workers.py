@@ -58,7 +58,7 @@ def _has_small_cuts(job: Job, crew: Crew) -> bool:
     if n_vertices < VERTICES_PER_PIECE * count:
         return False
     plan = job.pieces(count)
-    return len(plan) == count and 2 * len(plan.ends) <= MOST_CUT * n_vertices
+    return len(plan) == count and 2 * len(plan.seam.ends) <= MOST_CUT * n_vertices
 
 
 class OnDriver(Workers):

@@ -1,5 +1,6 @@
 """Other libraries' graphs as a `Graph`."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 
 from stratgm.graphs._edges import checked_weights
 from stratgm.graphs._graph import Graph
+from stratgm.graphs._large import read_graph
 
 
 def as_graph(graph: Any) -> Graph:
@@ -14,9 +16,10 @@ def as_graph(graph: Any) -> Graph:
 
     Parameters
     ----------
-    graph : Graph, undirected NetworkX graph, or symmetric SciPy sparse matrix
+    graph : Graph, undirected NetworkX graph, symmetric SciPy sparse matrix, or path
         NetworkX weights come from the edge attribute ``weight``, by default 1. Parallel edges
-        add up and self-loops have no effect. A matrix has labels 0, ..., K - 1.
+        add up and self-loops have no effect. A matrix has labels 0, ..., K - 1. A path names an
+        edge list, as for `read_edges`; one in Parquet may be a folder, and have millions of rows.
 
     Examples
     --------
@@ -29,6 +32,8 @@ def as_graph(graph: Any) -> Graph:
         return graph
     if sparse.issparse(graph):
         return _from_adjacency(graph)
+    if isinstance(graph, os.PathLike) or (isinstance(graph, str) and _looks_like_a_path(graph)):
+        return read_graph(graph)
 
     import networkx
 
@@ -39,6 +44,10 @@ def as_graph(graph: Any) -> Graph:
         "graph must come from stratgm.graphs, or be an undirected NetworkX graph or a SciPy "
         f"sparse adjacency matrix{hint}; got {type(graph).__name__}"
     )
+
+
+def _looks_like_a_path(text: str) -> bool:
+    return bool(set(text) & set("./\\")) or os.path.exists(text)
 
 
 def _from_networkx(graph: Any) -> Graph:

@@ -133,7 +133,10 @@ class Graph:
         if self._factors and len(columns) > 1:
             return self._indices_by_factor(columns, _labels.column_names(labels), name)
         codes, distinct = _labels.factorize(columns, name)
-        positions = np.fromiter(map(self._find, distinct), np.int64, len(distinct))
+        if not self._factors and hasattr(self._vertices, "find"):  # see `_large`
+            positions = self._vertices.find(distinct)
+        else:
+            positions = np.fromiter(map(self._find, distinct), np.int64, len(distinct))
         unknown = [distinct[code] for code in np.flatnonzero(positions < 0)]
         if unknown:
             count = "1 label that is" if len(unknown) == 1 else f"{len(unknown)} labels that are"
@@ -162,6 +165,10 @@ class Graph:
     def _find(self, label: Any) -> int:
         """The position of a plain label, or -1."""
         if not self._factors:
+            if type(label) is int and isinstance(self._vertices, range):  # needs no table
+                return self._vertices.index(label) if label in self._vertices else -1
+            if hasattr(self._vertices, "find"):
+                return int(self._vertices.find([label])[0])
             try:
                 position = self._positions.get(_labels.lookup_key(label), -1)
             except TypeError:  # not hashable

@@ -14,15 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Carrier, Parcel, Workers, WorkersLost
+from stratgm.distributed._backend import Args, Parcel, Workers, WorkersLost
 from stratgm.graphs import Graph
 from stratgm.graphs._partition import partition
-from stratgm.penalties._couplings import Fused, Group, Separate
+from stratgm.penalties._couplings import Coupling, Fused, Group, Separate
 from stratgm.solver import _rho
-from stratgm.solver._column_block import ColumnBlock
-from stratgm.solver._cut import Cut
+from stratgm.solver._cut import Cut, Seam
 from stratgm.solver._piece import Piece
-from stratgm.solver._vertex_block import VertexBlock
+from stratgm.solver._rounds import Rounds
 
 if TYPE_CHECKING:
     from stratgm.solver._problem import Problem
@@ -30,57 +29,44 @@ if TYPE_CHECKING:
 # Each solve for the flows removes at least nine tenths of the error that the old ones have. The
 # first has no old ones, and after a resumption it must not undo the progress of the saved state.
 REDUCTION, FIRST_REDUCTION, RESUMED_REDUCTION = 0.1, 1e-2, 1e-10
-INNER_SHARE = 0.25  # of the accuracy, for each solve within a piece
 NEWTON_STEPS = 60
+
+
+def for_pieces(coupling: Coupling) -> Coupling:
+    """The chain's exact prox needs the whole chain."""
+    return replace(coupling, may_be_exact=False) if isinstance(coupling, Fused) else coupling
 
 
 class Pieces:
     """A problem's graph, cut into at most ``count`` pieces."""
 
     def __init__(self, problem: Problem, count: int) -> None:
-        self.memory, coupling = problem.memory, problem.coupling
-        if isinstance(coupling, Fused):  # the chain's exact prox needs the whole chain
-            coupling = replace(coupling, may_be_exact=False)
-        self.problem = replace(problem, coupling=coupling)
-        graph = Graph(len(problem.weights)) if isinstance(coupling, Separate) else coupling.graph
-        self.parts = partition(graph, count, problem.vertex_work())
-        owner = np.empty(len(graph), np.int32)
-        for number, part in enumerate(self.parts):
-            owner[part.vertices] = number
-        self.cut_edges = np.flatnonzero(owner[graph.edges[:, 0]] != owner[graph.edges[:, 1]])
-        self.ends, pairs = np.unique(graph.edges[self.cut_edges], return_inverse=True)
-        self.cut_graph = Graph(
-            max(len(self.ends), 1), pairs.reshape(-1, 2), graph.weights[self.cut_edges]
-        )
-        self.owner = owner[self.ends]
-        # Each piece's rows among the ends.
-        self.rows = [np.flatnonzero(self.owner == number) for number in range(len(self.parts))]
+        self.memory, self.coupling = problem.memory, for_pieces(problem.coupling)
+        self.problem = replace(problem, coupling=self.coupling)
+        is_apart = isinstance(self.coupling, Separate)
+        self.graph = Graph(len(problem.weights)) if is_apart else self.coupling.graph
+        self.cutting = partition(self.graph, count, problem.vertex_work())
+        self.seam = Seam(self.cutting, self.graph)
 
     def __len__(self) -> int:
-        return len(self.parts)
+        return len(self.cutting)
 
     def piece(self, number: int) -> Piece:
-        problem, part = self.problem, self.parts[number]
-        own, terms = part.vertices, problem.link_terms
-        is_range = own[-1] - own[0] + 1 == len(own)
+        problem, own = self.problem, self.cutting.vertices(number)
+        terms, is_range = problem.link_terms, own[-1] - own[0] + 1 == len(own)
         vertices: Any = slice(int(own[0]), int(own[-1]) + 1) if is_range else own
         loss = problem.loss.take(vertices)  # see `takes_any_vertices`
         if terms.thresholds.ndim == 2:
             terms = replace(terms, thresholds=terms.thresholds[own])
-        coupling = replace(problem.coupling, graph=part.graph)
-        n_terms = 1 + len(problem.row_penalties)
-        return Piece(
-            VertexBlock(loss, problem.weights[own], problem.row_penalties),
-            ColumnBlock(loss.layout, terms, coupling, n_terms, self.memory),
-            np.searchsorted(own, self.ends[self.rows[number]]),
+        coupling = replace(self.coupling, graph=self.cutting.subgraph(self.graph, number))
+        part = replace(
+            problem, loss=loss, weights=problem.weights[own], link_terms=terms, coupling=coupling
         )
+        return Piece(part, self.memory, self.seam.within[self.seam.rows[number]])
 
     def cut(self) -> Cut | None:
-        if not len(self.cut_edges):
-            return None
-        problem = self.problem
-        terms = problem.loss.layout, problem.link_terms.typical_metric, self.memory
-        return Cut(self.cut_graph, self.owner, problem.coupling, *terms)
+        layout, terms = self.problem.loss.layout, self.problem.link_terms
+        return self.seam.cut(self.coupling, layout, terms.typical_metric, self.memory)
 
     @cached_property
     def edges(self) -> list[Array]:
@@ -88,13 +74,17 @@ class Pieces:
         graph = self.problem.coupling.graph
         keys = graph.edges @ [len(graph), 1]
         order = np.argsort(keys)
-        pairs = [part.vertices[part.graph.edges] for part in self.parts]
-        pairs.append(self.ends[self.cut_graph.edges])
+        pairs = [
+            self.cutting.vertices(number)[self.cutting.subgraph(graph, number).edges]
+            for number in range(len(self))
+        ]
+        pairs.append(self.seam.ends[self.seam.graph.edges])
         return [order[np.searchsorted(keys, own @ [len(graph), 1], sorter=order)] for own in pairs]
 
     def _index(self, number: int, parcel: Parcel) -> list[list[Array]]:
         """The rows of each matrix and vector. In a state the last of each may be by edge."""
-        index = [[self.parts[number].vertices] * len(a) for a in (parcel.matrices, parcel.vectors)]
+        own = self.cutting.vertices(number)
+        index = [[own] * len(arrays) for arrays in (parcel.matrices, parcel.vectors)]
         if self.problem.coupling.splits_edges and parcel.vectors:
             index[0][-1] = index[1][-1] = self.edges[number]
         return index
@@ -128,32 +118,15 @@ class Pieces:
         return Parcel(*map(tuple, joined))
 
 
-class ByPieces(Workers):
-    def __init__(self, carrier: Carrier) -> None:
-        self.carrier = carrier
-        self.waiting: list[tuple[str, Args]] = []  # calls that go out with the next round
-        self.cut: Cut | None = None
-        self.snapshot: tuple[Pieces, Parcel | None] | None = None
+class ByPieces(Rounds, Workers):
+    """The iteration needs only the plan's ``seam``, ``coupling`` and ``cut``."""
+
+    cut: Cut | None = None
+    snapshot: tuple[Pieces, Parcel | None] | None = None
 
     @property
     def plan(self) -> Pieces:
         return self.carrier.plan
-
-    def _round(self, method: str, *args: Any, own: list[Args] | None = None) -> list[Any]:
-        """Call all pieces, with ``own`` arguments ahead of the shared ones."""
-        waiting, self.waiting = self.waiting, []
-        calls = [[*waiting, (method, (*mine, *args))] for mine in own or [()] * len(self.plan)]
-        replies = self.carrier.call(calls)
-        self.bytes_moved += _nbytes(calls) + _nbytes(replies)
-        return replies
-
-    def _by_end(self, parts: Any, axis: int = 0) -> Array:
-        """The pieces' rows in the order of the ends."""
-        order = np.argsort(np.concatenate(self.plan.rows))
-        return np.take(np.concatenate(parts, axis), order, axis)
-
-    def _by_piece(self, *arrays: Array) -> list[Args]:
-        return [tuple(array[rows] for array in arrays) for rows in self.plan.rows]
 
     def exchange(
         self, send: str, apply: str, receive: str, *args: Any, send_args: Args = ()
@@ -178,16 +151,16 @@ class ByPieces(Workers):
         return np.zeros(1)
 
     def _begin(self, share: float) -> Array:
-        sizes, z, rho = zip(*self._round("begin", share), strict=True)
+        sizes, z, rho = zip(*self.round("begin", share), strict=True)
         self.cut, self.reduction, self.is_anchored = self.plan.cut(), FIRST_REDUCTION, False
         self.norms: Array | float = 0.0
         if self.cut:
-            self.cut.begin(self._by_end(z), self._by_end(rho))
+            self.cut.begin(self.plan.seam.by_end(z), self.plan.seam.by_end(rho))
         return np.sum(sizes, axis=0)
 
     def _review_rho(self) -> Array:
         """Any change costs all pieces their acceleration, so they change together or not at all."""
-        weighted, movement = np.sum(self._round("propose_rho"), axis=0)
+        weighted, movement = np.sum(self.round("propose_rho"), axis=0)
         change = weighted / movement if movement and self.is_anchored else 0.0
         self.is_anchored = True
         if self.cut:
@@ -200,43 +173,27 @@ class ByPieces(Workers):
         return np.array([change, 1.0])
 
     def _consensus(self, accuracy: float, *position: Any) -> Array:
-        if isinstance(self.plan.problem.coupling, Group):
+        if isinstance(self.plan.coupling, Group):
             self._solve_group()
         elif self.cut:
-            self._solve_flows(self.cut, accuracy)
+            inner = 0.0 if self.reduction == RESUMED_REDUCTION else accuracy
+            self.solve_flows(self.plan.seam, self.cut, accuracy, inner, self.reduction)
+            self.reduction = REDUCTION
         else:
             share = accuracy / np.sqrt(len(self.plan))
-            return np.sum(self._round("on_columns", "consensus", share, *position), axis=0)
-        numbers = np.sum(self._round("on_columns", "record", *position), axis=0)
+            return np.sum(self.round("on_columns", "consensus", share, *position), axis=0)
+        numbers = np.sum(self.round("on_columns", "record", *position), axis=0)
         return numbers + (self.cut.record(*position) if self.cut else 0.0)
-
-    def _solve_flows(self, cut: Cut, accuracy: float) -> None:
-        if not cut.is_prepared:
-            stiffness, totals = zip(*self._round("stiffness"), strict=True)
-            cut.prepare(self._by_end(stiffness), np.array(totals))
-        inner = INNER_SHARE * accuracy / np.sqrt(len(self.plan))
-        inner = 0.0 if self.reduction == RESUMED_REDUCTION else inner
-
-        def take(steps: Array | None) -> None:
-            if steps is not None:
-                self.waiting.append(("advance", (steps,)))
-
-        def respond(push: Array, steps: Array | None) -> Array:
-            take(steps)
-            return self._by_end(self._round("respond", inner, own=self._by_piece(push)))
-
-        take(cut.solve(self._by_end(self._round("open", inner)), respond, accuracy, self.reduction))
-        self.reduction = REDUCTION
 
     def _solve_group(self) -> None:
         """`solve_group`, with each sum over the vertices as one round."""
-        squares, stiffest, weights = zip(*self._round("open_group"), strict=True)
+        squares, stiffest, weights = zip(*self.round("open_group"), strict=True)
         self.group = weights[0]
         least = np.maximum(np.sqrt(np.sum(squares, axis=0)) - self.group, 0) / np.max(stiffest, 0)
         is_open = (least > 0) & (self.group > 0)
         norms = np.where(is_open, np.maximum(self.norms, least), least)
         for _ in range(NEWTON_STEPS if is_open.any() else 0):
-            value, slope = np.sum(self._round("group_sums", norms), axis=0)
+            value, slope = np.sum(self.round("group_sums", norms), axis=0)
             change = is_open * value * (np.sqrt(value) - 1) / np.where(is_open, slope, 1.0)
             norms = np.maximum(norms + change, least)
             if (np.abs(change) <= 1e-8 * norms).all():
@@ -247,24 +204,26 @@ class ByPieces(Workers):
     def _evaluate(self) -> Array:
         cut, given = self.cut, [(None, None)] * len(self.plan)
         if cut and cut.copy:
-            firsts, sums = zip(*self._round("clusters"), strict=True)
-            first = self._by_end(
-                [rows[own] for rows, own in zip(self.plan.rows, firsts, strict=True)]
+            firsts, sums = zip(*self.round("clusters"), strict=True)
+            first = self.plan.seam.by_end(
+                [rows[own] for rows, own in zip(self.plan.seam.rows, firsts, strict=True)]
             )
-            given = self._by_piece(cut.dual_residual(), cut.merge(first, self._by_end(sums, 1)))
-        numbers, terms, rest = zip(*self._round("evaluate", own=given), strict=True)
+            given = self.plan.seam.by_piece(
+                cut.dual_residual(), cut.merge(first, self.plan.seam.by_end(sums, 1))
+            )
+        numbers, terms, rest = zip(*self.round("evaluate", own=given), strict=True)
         self.terms = np.sum(terms, axis=0)
-        if isinstance(self.plan.problem.coupling, Group):
+        if isinstance(self.plan.coupling, Group):
             self.terms += np.sqrt(np.sum(rest, axis=0)) @ self.group
         elif cut:
-            self.terms += cut.evaluate(self._by_end(rest))
+            self.terms += cut.evaluate(self.plan.seam.by_end(rest))
         return np.sum(numbers, axis=0)
 
     # Whole arrays, which come here only for results, checkpoints and recovery
 
     def _uncounted(self, method: str, *args: Any, own: list[Args] | None = None) -> list[Any]:
         before = self.bytes_moved
-        replies = self._round(method, *args, own=own)
+        replies = self.round(method, *args, own=own)
         self.bytes_moved = before
         return replies
 
@@ -288,10 +247,14 @@ class ByPieces(Workers):
         own: list[Args] = [(method, plan.select(number, parcel)) for number in range(len(plan))]
         self._uncounted("take", own=own)
         if method == "resume":
-            self.reduction = RESUMED_REDUCTION
-            if self.cut and (copy := self.cut.copy):
-                copy.set_rho(parcel.vectors[-1][plan.edges[-1]])
-                copy.u[:] = copy.scaled(parcel.matrices[-1][plan.edges[-1]])
+            edges = plan.edges[-1] if self._cut_state() else slice(0)
+            self._resume_cut(Parcel((parcel.matrices[-1][edges],), (parcel.vectors[-1][edges],)))
+
+    def _resume_cut(self, state: Parcel | None) -> None:
+        self.reduction = RESUMED_REDUCTION
+        if state and self.cut and (copy := self.cut.copy):
+            copy.set_rho(state.vectors[0])
+            copy.u[:] = copy.scaled(state.matrices[0])
 
     def protect(self) -> None:
         if self.carrier.keep([("on_columns", ("state",))]):
@@ -307,9 +270,3 @@ class ByPieces(Workers):
         plan, cut = self.snapshot
         self.distribute("resume", plan.join(parcels, cut))
         return True
-
-
-def _nbytes(value: Any) -> int:
-    if isinstance(value, list | tuple):
-        return sum(map(_nbytes, value))
-    return int(getattr(value, "nbytes", 0))

@@ -10,7 +10,10 @@ The residual r bounds the error of z in the energy norm by ``sqrt(r' W r)``. The
 a diagonal, plus the exact effect of moving each piece as a whole, which a stiff graph needs.
 """
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +22,7 @@ from scipy.sparse.csgraph import connected_components
 from stratgm._checks import warn
 from stratgm._typing import Array
 from stratgm.graphs import Graph
+from stratgm.graphs._partition import Cutting, Strength
 from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling
 from stratgm.solver import _rho
@@ -32,28 +36,47 @@ Respond = Callable[[Array, Array | None], Array]
 """Takes the step lengths of the last push, if any, and gives the ends' response to a new one."""
 
 
+class Seam:
+    """The cut edges as a ``graph`` on their ``ends``, which are positions in the whole graph."""
+
+    def __init__(self, cutting: Cutting, graph: Graph, strength: Strength = 1.0) -> None:
+        pairs, weights = cutting.cut(graph, strength)
+        self.ends, among = np.unique(pairs, return_inverse=True)
+        self.graph = Graph(max(len(self.ends), 1), among.reshape(-1, 2), weights)
+        self.owner, self.within = cutting.locate(self.ends)
+        order = np.argsort(self.owner, kind="stable")
+        sizes = np.bincount(self.owner, minlength=len(cutting))
+        self.rows = np.split(order, np.cumsum(sizes)[:-1])  # each piece's, among the ends
+        self._places = np.argsort(order)
+
+    def by_end(self, parts: Sequence[Array], axis: int = 0) -> Array:
+        """The pieces' rows in the order of the ends."""
+        return np.take(np.concatenate(parts, axis), self._places, axis)
+
+    def by_piece(self, *arrays: Array) -> list[tuple[Any, ...]]:
+        return [tuple(array[rows] for array in arrays) for rows in self.rows]
+
+    def cut(self, coupling: Coupling, layout: Layout, typical: float, memory: int) -> Cut | None:
+        """Only the coupling's kind matters."""
+        if not self.graph.n_edges:
+            return None
+        split = coupling.edge_split(self.graph, layout, typical)
+        copy = None if split is None else Copy(split, memory)
+        return Cut(self.graph, self.owner, layout.size, copy)
+
+
 class Cut:
     """``graph`` has the ends of all pieces as its vertices, and ``owner`` gives each one's piece.
 
-    A coupling by norms has a copy of the differences along these edges, which also lives here.
+    A coupling by norms has a ``copy`` of the differences along these edges, which also lives here.
     """
 
-    def __init__(
-        self,
-        graph: Graph,
-        owner: Array,
-        coupling: Coupling,
-        layout: Layout,
-        typical: float,
-        memory: int,
-    ) -> None:
-        self.graph, self.owner = graph, owner
+    def __init__(self, graph: Graph, owner: Array, width: int, copy: Copy | None = None) -> None:
+        self.graph, self.copy = graph, copy
         rows, signs = np.repeat(np.arange(graph.n_edges), 2), np.tile([1.0, -1.0], graph.n_edges)
         self.incidence = sparse.csr_array((signs, (rows, graph.edges.ravel())))
         self.between = sparse.csr_array((signs, (rows, owner[graph.edges.ravel()])))
-        self.flow = np.zeros((graph.n_edges, layout.size))
-        split = coupling.edge_split(graph, layout, typical)
-        self.copy = None if split is None else Copy(split, memory)
+        self.flow = np.zeros((graph.n_edges, width))
         self.is_prepared, self.n_steps = False, 0
 
     def begin(self, z: Array, rho: Array) -> None:

@@ -5,18 +5,24 @@ along the cut edges, which enter its consensus step at its ``ends``, the vertice
 only rows of the ends, and a few numbers, ever leave it. `_cut` has the other side.
 """
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Generator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Parcel
+from stratgm.distributed._backend import Args, Call, Parcel, fetch_remote
 from stratgm.kernels._edges import cluster_roots
 from stratgm.penalties._centers import GraphCenter, ShrinkCenter
 from stratgm.penalties._separable import links_prox
 from stratgm.solver._column_block import ColumnBlock
 from stratgm.solver._vertex_block import VertexBlock
+
+if TYPE_CHECKING:
+    from stratgm.solver._problem import Problem
 
 
 def alone(result: Any) -> Any:
@@ -30,14 +36,68 @@ def alone(result: Any) -> Any:
     return result
 
 
-class Piece:
-    def __init__(self, vertex_block: VertexBlock, columns: ColumnBlock, ends: Array) -> None:
-        self.vertex_block, self.columns, self.ends = vertex_block, columns, ends
-        self.group: Array | None = None  # the group coupling's weights, which span all pieces
-
-    def run(self, calls: list[tuple[str, Args]]) -> Any:
+class Callee:
+    def run(self, calls: list[Call]) -> Any:
         """Several calls in one message. Only the last one's result goes back."""
         return [getattr(self, method)(*args) for method, args in calls][-1]
+
+    def arrive(self) -> None:
+        """Called once in the process where it will run."""
+
+
+class FlowSide(Callee, ABC):
+    """A piece's side of `Rounds.solve_flows`, for any system on its graph."""
+
+    ends: Array
+    outflow: Array
+    z: Array
+
+    @abstractmethod
+    def stiffness(self) -> tuple[Array, Array]:
+        """Roughly how hard it is to move each end, and exactly how hard to move all vertices."""
+
+    @abstractmethod
+    def right_side(self) -> Array:
+        """As a new array."""
+
+    @abstractmethod
+    def solve(self, rhs: Array, is_warm: bool, accuracy: float) -> Array:
+        """If ``is_warm``, from the last solution."""
+
+    def open(self, accuracy: float) -> Array:
+        """Solve with the last flows, and give the ends' values."""
+        rhs = self.right_side()
+        rhs[self.ends] -= self.outflow
+        self.z = self.solve(rhs, True, accuracy)
+        return self.z[self.ends]
+
+    def respond(self, push: Array, accuracy: float) -> Array:
+        """How far the ends would give way to this further outflow."""
+        rhs = np.zeros(self.z.shape)
+        self.push = rhs[self.ends] = np.array(push)
+        self.response = self.solve(rhs, False, accuracy)
+        return self.response[self.ends]
+
+    def advance(self, steps: Array) -> None:
+        """Let this multiple of the last push flow, in each column."""
+        self.outflow += steps * self.push
+        self.response *= steps
+        self.z -= self.response
+        del self.response
+
+
+class Piece(FlowSide):
+    """``memory`` is that of the whole problem."""
+
+    def __init__(self, problem: Problem, memory: int, ends: Array) -> None:
+        loss, penalties = problem.loss, problem.row_penalties
+        self.vertex_block = VertexBlock(loss, problem.weights, penalties)
+        terms = problem.link_terms, problem.coupling, 1 + len(penalties)
+        self.columns, self.ends = ColumnBlock(loss.layout, *terms, memory), ends
+        self.group: Array | None = None  # the group coupling's weights, which span all pieces
+
+    def arrive(self) -> None:
+        fetch_remote(self.vertex_block.loss)
 
     # What needs nothing from other pieces
 
@@ -78,7 +138,6 @@ class Piece:
     # The consensus step along edges
 
     def stiffness(self) -> tuple[Array, Array]:
-        """Roughly how hard it is to move each end, and exactly how hard to move all vertices."""
         center, splits = self.columns.center, [copy.split for copy in self.columns.copies]
         assert isinstance(center, GraphCenter)
         graph, own = center.graph, [split for split in splits if split.edges is None]
@@ -88,27 +147,15 @@ class Piece:
         degrees = np.bincount(graph.edges.ravel(), np.repeat(rho, 2), len(graph))[self.ends]
         return (shifts + degrees[:, None] * scale / 2).astype(np.float32), total
 
-    def open(self, accuracy: float) -> Array:
-        """Solve with the flows of the last iteration, and give the ends' values."""
+    def right_side(self) -> Array:
+        return alone(self.columns.right_side())
+
+    def solve(self, rhs: Array, is_warm: bool, accuracy: float) -> Array:
         block = self.columns
-        rhs = alone(block.right_side())
-        rhs[self.ends] -= self.outflow
+        if not is_warm:
+            return block.center.solve(rhs, None, accuracy)
         block.z = block.center.solve(rhs, getattr(block, "z", None), accuracy)
-        return block.z[self.ends]
-
-    def respond(self, push: Array, accuracy: float) -> Array:
-        """How far the ends would give way to this further outflow."""
-        rhs = np.zeros(self.columns.z.shape)
-        self.push = rhs[self.ends] = np.array(push)
-        self.response = self.columns.center.solve(rhs, None, accuracy)
-        return self.response[self.ends]
-
-    def advance(self, steps: Array) -> None:
-        """Let this multiple of the last push flow, in each column."""
-        self.outflow += steps * self.push
-        self.response *= steps
-        self.columns.z -= self.response
-        del self.response
+        return block.z  # which `advance` changes in place
 
     # The consensus step of the group coupling, whose `solve_group` needs sums over all vertices
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stratgm._checks import one_of
 from stratgm._typing import Array
-from stratgm.distributed._backend import Carrier, Parcel
+from stratgm.distributed._backend import Carrier, Parcel, Remote
 from stratgm.losses._base import Loss, takes_any_vertices
 from stratgm.penalties._base import Penalty
 from stratgm.penalties._couplings import Coupling, Fused, Laplacian, Network, Separate
@@ -43,6 +43,12 @@ def loss_weights(counts: Array, weighting: str) -> Array:
     if weighting == "equal":
         return (counts > 0).astype(float)
     return counts if weighting == "count" else counts * (len(counts) / counts.sum())
+
+
+def history_length(n_vertices: int, rows: int, size: int) -> int:
+    """For a state whose copies have so many ``rows`` in all, each of this ``size``."""
+    usual = np.clip(HISTORY_COPIES * n_vertices // rows, 2, 4)
+    return int(np.clip(SMALL_HISTORY // (rows * size), usual, 8))
 
 
 def sort_penalties(
@@ -86,15 +92,16 @@ class Problem:
     @property
     def memory(self) -> int:
         """How many past iterations the acceleration keeps."""
-        size, rows = self.loss.layout.size, sum(self.copy_rows)
-        usual = np.clip(HISTORY_COPIES * len(self.weights) // rows, 2, 4)
-        return int(np.clip(SMALL_HISTORY // (rows * size), usual, 8))
+        return history_length(len(self.weights), sum(self.copy_rows), self.loss.layout.size)
 
     def fits(self, state: Parcel) -> bool:
         """Whether a state of the iteration has this problem's shapes."""
         size = self.loss.layout.size
         shapes = [(rows, size) for rows in (len(self.weights), *self.copy_rows)]
         return [matrix.shape for matrix in state.matrices] == shapes
+
+    def remote_data(self) -> list[Remote]:
+        return [value for value in vars(self.loss).values() if isinstance(value, Remote)]
 
     def vertex_work(self) -> Array:
         return np.asarray(self.loss.work(), dtype=float)

@@ -33,18 +33,23 @@ def solve(graph, coupling, size=3, strength=0.4, **options):
 @pytest.mark.parametrize("name", GRAPHS)
 def test_the_parts_are_the_induced_subgraphs(name, count):
     graph = GRAPHS[name]
-    parts = partition(graph, count, np.ones(len(graph)))
-    assert min(count, 2) <= len(parts) <= count
-    assert sorted(np.concatenate([part.vertices for part in parts])) == list(range(len(graph)))
-    adjacency = -graph.laplacian().toarray()
-    for part in parts:
-        found, whole = -part.graph.laplacian().toarray(), adjacency[part.vertices][:, part.vertices]
-        np.testing.assert_array_equal(np.triu(found, 1), np.triu(whole, 1))
+    cutting = partition(graph, count)
+    assert min(count, 2) <= len(cutting) <= count
+    parts = [cutting.vertices(number) for number in range(len(cutting))]
+    assert sorted(np.concatenate(parts)) == list(range(len(graph)))
+    rebuilt = np.zeros((len(graph),) * 2)
+    for number, own in enumerate(parts):
+        rebuilt[np.ix_(own, own)] = cutting.subgraph(graph, number, 2.0).adjacency().toarray()
+        np.testing.assert_array_equal(cutting.locate(own), [[number] * len(own), range(len(own))])
+    pairs, weights = cutting.cut(graph, 2.0)
+    rebuilt[tuple(pairs.T)] += weights
+    np.testing.assert_array_equal(np.triu(rebuilt), 2 * np.triu(graph.adjacency().toarray()))
 
 
 def test_a_grid_is_cut_into_equal_grids():
-    parts = partition(graphs.grid(40, 40), 16, np.ones(1600))
-    assert [part.graph._shape for part in parts] == [(10, 10)] * 16
+    graph = graphs.grid(40, 40)
+    cutting = partition(graph, 16)
+    assert [cutting.subgraph(graph, number)._shape for number in range(16)] == [(10, 10)] * 16
 
 
 @pytest.mark.parametrize("coupling", reference.COUPLINGS)
@@ -72,7 +77,7 @@ def test_every_vertex_type_gives_the_local_answer(name):
     graph = graphs.Graph(zoo.LABELS, [(0, 2), (2, 1), (1, 3)])  # whose pieces are no ranges
     backend = InPieces(2)
     local, cut = (zoo.fitted(name, graph=graph, tol=1e-9, backend=b) for b in ("local", backend))
-    assert sorted(part.vertices.tolist() for part in backend.plan.parts) == [[0, 2], [1, 3]]
+    assert sorted(backend.plan.cutting.vertices(i).tolist() for i in (0, 1)) == [[0, 2], [1, 3]]
     assert cut.objective_ == pytest.approx(local.objective_, rel=1e-7, abs=1e-8)
 
 
