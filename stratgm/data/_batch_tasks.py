@@ -115,7 +115,7 @@ def survey(plan: ScanPlan, *parts: Any) -> dict[str, Any]:
     return {key: list(labels) for key, labels in seen.items()}
 
 
-def _compact(rows: Rows) -> tuple[Array, Rows]:
+def compact(rows: Rows) -> tuple[Array, Rows]:
     """The vertices that have rows, and the rows numbered among them, as a batch meets few."""
     vertices, among = np.unique(rows.vertex, return_inverse=True)
     return vertices, replace(rows, vertex=among)
@@ -130,7 +130,7 @@ def _within(vertices: Array, span: slice) -> Array:
 PartialMoments = tuple[Array, Moments]
 
 
-def _merged(partials: Any, span: slice) -> Moments | None:
+def merged(partials: Any, span: slice) -> Moments | None:
     total = None
     for vertices, part in partials:
         if total is None:
@@ -155,12 +155,12 @@ def partial_moments(plan: ScanPlan, *parts: Any) -> list[Any]:
             censuses.append(plan.reader.census(batch))
             if not len(batch):
                 continue
-            vertices, rows = _compact(batch)
+            vertices, rows = compact(batch)
             if rows.weight is None or rows.weight.any():
                 profiles.append(plan.reader.profile(rows))
             yield vertices, plan.reader.moments(rows, len(vertices))
 
-    total = _merged(partials(), slice(0, plan.schema.graph.n_vertices))
+    total = merged(partials(), slice(0, plan.schema.graph.n_vertices))
     if total is None:
         return [*(None for _ in plan.ranges), (profiles, censuses)]
     seen, results = np.flatnonzero(total.counts), []
@@ -176,7 +176,7 @@ def all_profiles(shared: None, *pairs: tuple[list[Any], list[Census]]) -> tuple[
 
 
 def reduce_moments(shared: None, span: slice, *partials: PartialMoments | None) -> Moments | None:
-    return _merged(filter(None, partials), span)
+    return merged(filter(None, partials), span)
 
 
 # The second pass. A partial result is a list of vertices with their statistics.
@@ -184,7 +184,7 @@ def reduce_moments(shared: None, span: slice, *partials: PartialMoments | None) 
 PartialSums = tuple[Array, dict[str, Any]]
 
 
-def _summed(partials: Any, span: slice) -> tuple[Array, dict[str, Any]]:
+def summed(partials: Any, span: slice) -> tuple[Array, dict[str, Any]]:
     """Which vertices of the span were seen, and the statistics of all of them."""
     size = span.stop - span.start
     seen = np.zeros(size, bool)
@@ -214,9 +214,9 @@ def _take(value: Any, vertices: Array, span: slice) -> Any:
 
 
 def partial_statistics(plan: ScanPlan, *parts: Any) -> list[PartialSums]:
-    compact = (_compact(plan.scaling.apply(rows)) for rows in plan.rows(parts) if len(rows))
-    partials = ((own, plan.reader.statistics(rows, len(own))) for own, rows in compact)
-    seen, total = _summed(partials, slice(0, plan.schema.graph.n_vertices))
+    scaled = (compact(plan.scaling.apply(rows)) for rows in plan.rows(parts) if len(rows))
+    partials = ((own, plan.reader.statistics(rows, len(own))) for own, rows in scaled)
+    seen, total = summed(partials, slice(0, plan.schema.graph.n_vertices))
     vertices = np.flatnonzero(seen)
     return [
         (own, {key: _take(value, own, span) for key, value in total.items()})
@@ -228,7 +228,7 @@ def partial_statistics(plan: ScanPlan, *parts: Any) -> list[PartialSums]:
 def reduce_statistics(
     shared: None, span: slice, *partials: PartialSums
 ) -> tuple[dict[str, Array], VertexRows | None]:
-    _, total = _summed(partials, span)
+    _, total = summed(partials, span)
     rows = total.pop("rows", None)
     return total | {"has_rows": np.array([rows is not None])}, rows
 

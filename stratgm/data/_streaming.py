@@ -92,6 +92,23 @@ def scan(
         yield Scanned(plan, groups, scanner, backend)
 
 
+def plan_scan(
+    reader: Reader,
+    source: Source,
+    per_row: dict[str, Any],
+    footprint: Footprint,
+    backend: Backend,
+    n_jobs: int | None,
+) -> ScanPlan:
+    """The plan with its schema, for a fit that makes its own passes."""
+    check_enough(source.n_rows.sum())
+    plan = _plan(reader, source, per_row, None)
+    with _scanner(backend, n_jobs, source) if reader.has_classes else Scanner() as scanner:
+        plan.schema = _schema(footprint, plan, source, scanner)
+    plan.n_groups = _count(plan, source, GROUP_VALUES)
+    return plan
+
+
 def map_batches(
     function: Callable[[Rows], Any],
     reader: Reader,

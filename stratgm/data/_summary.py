@@ -18,6 +18,7 @@ from stratgm.data._reader import Reader, Schema, check_some_left
 from stratgm.data._rows import Rows
 from stratgm.data._scaling import Moments, Scaling
 from stratgm.distributed._choose import count_jobs
+from stratgm.solver._problem import loss_weights
 
 
 @dataclass
@@ -29,6 +30,10 @@ class Summary:
     statistics: dict[str, Any]  # of the scaled rows; always has "counts"
     census: Census = Census()
     is_indefinite: bool = False  # whether a matrix that was given has a negative eigenvalue
+
+    def weights(self, weighting: str) -> Array:
+        """The factor on each vertex's average loss."""
+        return loss_weights(self.statistics["counts"], weighting)
 
 
 class Parts(Protocol):
@@ -55,12 +60,7 @@ def summarize(parts: Parts, n_jobs: int | None = None) -> Summary:
     counts = moments.counts
     del moments  # its means are as large as the scaling's
     statistics = parts.statistics(scaling, counts)
-    if census.n_short and not statistics["counts"].any():
-        raise ValueError(
-            f"gaps and missing values cut the recordings into {census.n_short:,} pieces, and none "
-            f"has more than {parts.reader.lead_in} rows; lower lags, raise max_gap, or fill in "
-            "the gaps"
-        )
+    check_predicted(statistics["counts"].sum(), census, parts.reader)
     census.warn(parts.schema.variables)
     return Summary(parts.schema, scaling, statistics, census)
 
@@ -87,3 +87,11 @@ class InMemory:
 def check_enough(n_rows: float) -> None:
     if n_rows < 1.5:  # a Dataset's count may be an estimate
         raise ValueError(f"X has only {n_rows:.0f} sample, which is too few to fit")
+
+
+def check_predicted(n_rows: float, census: Census, reader: Reader) -> None:
+    if census.n_short and not n_rows:
+        raise ValueError(
+            f"gaps and missing values cut the recordings into {census.n_short:,} pieces, and none "
+            f"has more than {reader.lead_in} rows; lower lags, raise max_gap, or fill in the gaps"
+        )

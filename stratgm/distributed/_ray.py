@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -44,6 +45,10 @@ class RayBackend(Backend):
     timeout : float, default 60
         The seconds to wait for the cluster to answer and to provide the resources, and for
         a frozen actor before it is replaced.
+    store : path, optional
+        A folder that all nodes see. The results of each vertex are written there in shards, and
+        are read on demand; `stratgm.load` opens the folder. In a fit to files or a Dataset, no
+        process then holds all vertices. A later fit replaces the model in the store.
 
     Examples
     --------
@@ -63,6 +68,7 @@ class RayBackend(Backend):
     consensus: str = "auto"
     max_retries: int = 3
     timeout: float = 60.0
+    store: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
         if self.address is not None and not (isinstance(self.address, str) and self.address):
@@ -85,6 +91,11 @@ class RayBackend(Backend):
         one_of("consensus", self.consensus, ("auto", "driver", "sharded", "pieces"))
         whole_number("max_retries", self.max_retries, least=0)
         positive("timeout", self.timeout)
+        is_path = isinstance(self.store, str | os.PathLike) and os.fspath(self.store)
+        if self.store is not None and (not is_path or "://" in os.fspath(self.store)):
+            raise ValueError(
+                f"store must be the path of a folder that all nodes mount, not {self.store!r}"
+            )
 
     def __repr__(self) -> str:
         changed = (f.name for f in fields(self) if getattr(self, f.name) != f.default)

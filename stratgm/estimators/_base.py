@@ -13,7 +13,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -29,6 +30,7 @@ from stratgm.data._rows import Rows
 from stratgm.data._summary import InMemory, Summary, summarize
 from stratgm.distributed._backend import Backend
 from stratgm.distributed._choose import as_backend, count_jobs
+from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._sources import is_source
 from stratgm.distributed._threads import one_blas_pool
 from stratgm.estimators._blocks import by_variable
@@ -39,7 +41,7 @@ from stratgm.penalties._couplings import Coupling, CouplingChoice, make_coupling
 from stratgm.penalties._separable import LinkNorm
 from stratgm.solver._checkpoint import checkpoint_path
 from stratgm.solver._options import SolveOptions
-from stratgm.solver._problem import Method, Problem, loss_weights, sort_penalties
+from stratgm.solver._problem import Method, Problem, sort_penalties
 from stratgm.solver._solution import Solution
 from stratgm.solver._solve import check_determined, minimize
 
@@ -75,6 +77,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
     _reader_class: ClassVar[type[Reader]]
     _methods: ClassVar[tuple[Method, ...]] = ()  # tried in turn before ADMM
     _per_vertex: ClassVar[tuple[str, ...]] = ()  # fitted arrays that `at` offers, without the _
+    _by_vertex: ClassVar[tuple[str, ...]] = ()  # other stored ones with an entry per vertex
     # The fitted attributes that a class adds to a saved file; see `stratgm.storage._state`.
     _stored: ClassVar[tuple[str, ...]] = (
         *("_schema", "graph_", "vertices_", "variables_", "n_features_in_"),
@@ -113,6 +116,14 @@ class StratifiedEstimator(BaseEstimator, ABC):
         """Whether the unpenalised fit has the greatest `_log_likelihood` on its own rows."""
         return False
 
+    def _obstacle_to_shards(self) -> str | None:
+        """What makes a fit need all vertices in one process, even with a store."""
+        if isinstance(self.coupling, CouplingChoice):
+            return "the coupling does not act along the edges alone"
+        if self.missing == "model":
+            return "missing='model' alternates between whole fits"
+        return "warm_start keeps the state of the iteration" if self.warm_start else None
+
     def _check_options(self) -> None:
         """Refuse bad options before the data is touched."""
         non_negative("alpha", self.alpha)
@@ -142,7 +153,13 @@ class StratifiedEstimator(BaseEstimator, ABC):
     def _fit(self, X: Any, **per_row: Any) -> Self:
         self._check_options()
         # Rows that a loss keeps may stay on the cluster from the scan to the end of the fit.
-        with as_backend(self.backend)._session() if is_source(X) else nullcontext():
+        backend = as_backend(self.backend)
+        with backend._session() if is_source(X) else nullcontext():
+            if is_source(X) and isinstance(backend, RayBackend) and backend.store is not None:
+                from stratgm.sharding._fit import fit_in_shards  # loads Ray
+
+                if fit_in_shards(self, X, per_row, backend):
+                    return self
             return self._fit_summary(self._summary(X, **per_row))
 
     def _reader(self) -> Reader:
@@ -168,7 +185,14 @@ class StratifiedEstimator(BaseEstimator, ABC):
             summary = replace(summary, statistics=kept)  # frees the others, unless they are shared
             previous = getattr(self, "_solution", None) if self.warm_start else None
             self._fit_problem(problem, summary, previous)
+        self._write_store()
         return self
+
+    def _write_store(self) -> None:
+        if (store := getattr(self.backend, "store", None)) is not None:
+            from stratgm.storage._store import store_folder, write_store  # knows all estimators
+
+            write_store(self, store_folder(store))
 
     def _coupling(self, graph: Graph, strength: float | Mapping[str, float]) -> Coupling:
         fuses_all = self.fuse_diagonal or not self._has_diagonal_links()
@@ -176,7 +200,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     def _problem(self, summary: Summary) -> Problem:
         counts = summary.statistics["counts"]
-        weights = loss_weights(counts, self.weighting)
+        weights = summary.weights(self.weighting)
         coupling = self._coupling(summary.schema.graph, self.strength)
         check_determined(coupling, counts)
         loss = self._loss(summary, coupling, weights)
@@ -198,7 +222,11 @@ class StratifiedEstimator(BaseEstimator, ABC):
         shape = len(problem.weights), problem.loss.layout.size
         start = start if start is not None and start.theta.shape == shape else None
         solution = minimize(problem, start, self._solve_options())
+        self._set_results(solution, problem, summary)
+        return solution
 
+    def _set_results(self, solution: Solution, problem: Problem, summary: Summary) -> None:
+        self.__dict__.pop("_shards", None)
         self._set_schema(summary.schema)
         self._set_census(summary.census)
         self.counts_, self.scale_ = summary.statistics["counts"], summary.scaling.scale
@@ -206,7 +234,6 @@ class StratifiedEstimator(BaseEstimator, ABC):
         self.n_iter_, self.history_ = solution.n_iter, solution.history
         self._solution = solution if self.warm_start else None
         self._set_parameters(*by_variable(solution, problem), summary)
-        return solution
 
     def _set_census(self, census: Census) -> None:
         self.n_dropped_ = census.n_dropped
@@ -221,10 +248,31 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     # Using a fitted model
 
+    _shards: ClassVar[Any] = None  # the arrays by vertex, if they are in a store
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name):
+            """An array in a store is read whole when it is first asked for."""
+            state = object.__getattribute__(self, "__dict__")
+            if "_shards" in state and name not in state and name in state["_shards"].attributes:
+                state[name] = state["_shards"].attribute(name)
+            return object.__getattribute__(self, name)
+
+    def _on_rows(self, method: str, rows: Rows) -> Any:
+        """Call a method of the rows. Of a store it reads only their vertices."""
+        if self._shards is None:
+            return getattr(self, method)(rows)
+        used, among = np.unique(rows.vertex, return_inverse=True)
+        return getattr(self._shards.restrict(self, used), method)(replace(rows, vertex=among))
+
     def at(self, label: Any) -> Vertex:
         """The results at the vertex with this label."""
         check_is_fitted(self)
-        return Vertex(self, self.graph_.index(label))
+        index = self.graph_.index(label)
+        if self._shards is None:
+            return Vertex(self, index, index)
+        return Vertex(self._shards.restrict(self, np.array([index])), 0, index)
 
     def _vertex_value(self, name: str, index: int) -> Any:
         return getattr(self, f"{name}_")[index]
@@ -252,6 +300,8 @@ class StratifiedEstimator(BaseEstimator, ABC):
         """A function's value for each row of X, in X's order, and NaN for a dropped row."""
         rows = self._read(X, **per_row)
         if len(rows) or rows.recording is not None:
+            if getattr(function, "__self__", None) is self and len(rows):
+                function = partial(self._on_rows, function.__name__)
             return rows.as_given(function(rows))
         zero = np.zeros(1, np.int64)  # every row was dropped, so a blank one shows the shape
         blank = Rows(np.zeros((1, rows.X.shape[1])), zero, None if rows.y is None else zero)
@@ -261,13 +311,18 @@ class StratifiedEstimator(BaseEstimator, ABC):
         check_is_fitted(self)
         if not is_source(X):
             rows = self._read(X, **per_row)
-            batches = [self._score_sums(rows)] if len(rows) else []
+            batches = [self._on_rows("_score_sums", rows)] if len(rows) else []
         else:
             light = copy.copy(self)  # it goes to the workers
             light.graph = light._solution = None
             where = as_backend(self.backend), self.n_jobs
             batches = _streaming.map_batches(
-                light._score_sums, self._reader(), self._schema, X, per_row, *where
+                partial(light._on_rows, "_score_sums"),
+                self._reader(),
+                self._schema,
+                X,
+                per_row,
+                *where,
             )
         if not batches:
             raise ValueError("every row of X lacks a value, so missing='drop' leaves none to score")

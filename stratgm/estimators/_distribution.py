@@ -16,6 +16,7 @@ from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, non_negative, one_of, whole_number
+from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._inputs import Table, as_frame, by_columns
 from stratgm.data._reader import Reader, Schema, reader_class
@@ -277,9 +278,8 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
         self.natural_ = theta * scaling.scale + scaling.means * bool(self.standardize)
         mean = self.mean_ = expectation(self.family, self.natural_).copy()
         if self.family == "gaussian":
-            shares = loss.counts / loss.counts.sum()
-            residual = shares @ (loss.variances + (theta - loss.means) ** 2)
-            least = NEGLIGIBLE * (shares @ averages(summary.statistics, "squares"))
+            residual = pooled_mean(loss.counts, loss.variances + (theta - loss.means) ** 2)
+            least = NEGLIGIBLE * pooled_mean(loss.counts, averages(summary.statistics, "squares"))
             variance = np.maximum(residual, least) * scaling.scale**2
             self.variance_ = np.tile(variance, (len(mean), 1))
         else:

@@ -140,6 +140,11 @@ class NetworkEstimator(StratifiedEstimator):
         super()._check_options()
         check_link_weights(self.link_weights)
 
+    def _obstacle_to_shards(self) -> str | None:
+        if isinstance(self.link_weights, str) or np.ndim(self.link_weights) > 2:
+            return "link_weights differ by vertex"
+        return super()._obstacle_to_shards()
+
     def _blocks_for(self, schema: Schema) -> Blocks | None:
         """Only some models have the option."""
         given = getattr(self, "blocks", None)

@@ -14,6 +14,7 @@ from scipy import special
 from sklearn.base import RegressorMixin
 
 from stratgm._checks import one_of
+from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._inputs import Table
 from stratgm.data._reader import Schema, reader_class
@@ -135,9 +136,8 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
         theta, loss = solution.theta, cast(Any, problem.loss)
         self._set_coefficients(theta, summary, several=summary.statistics["totals"].ndim == 2)
         if self.loss == "squared":
-            shares = loss.counts / loss.counts.sum()
-            least = NEGLIGIBLE * (shares @ loss.target_squares)
-            variances = np.maximum(shares @ loss.mean_squares(theta), least)
+            least = NEGLIGIBLE * pooled_mean(loss.counts, loss.target_squares)
+            variances = np.maximum(pooled_mean(loss.counts, loss.mean_squares(theta)), least)
             self._noise_scale = np.sqrt(np.where(variances > 0, variances, 1.0))
         else:
             self._noise_scale = np.array([getattr(loss, "noise_scale", 1.0)])

@@ -18,10 +18,11 @@ class Vertex:
         Its number of samples.
     """
 
-    def __init__(self, model: Any, index: int) -> None:
-        self._model, self.index = model, index
-        self.label = model.vertices_[index]
-        self.count = float(model.counts_[index])
+    def __init__(self, model: Any, place: int, index: int) -> None:
+        """``place`` is its position in ``model``, which may have only some of the vertices."""
+        self._model, self._place, self.index = model, place, index
+        self.label = model.vertices_[place]
+        self.count = float(model.counts_[place])
 
     def _names(self) -> list[str]:
         return [*self._model._per_vertex, *(["network"] if hasattr(self._model, "network") else [])]
@@ -33,7 +34,7 @@ class Vertex:
             raise AttributeError(f"a vertex has no {name!r}; it has {', '.join(self._names())}")
         if name == "network":
             return self._model.network(self.label)
-        return self._model._vertex_value(name, self.index)
+        return self._model._vertex_value(name, self._place)
 
     def __dir__(self) -> list[str]:
         return ["count", "index", "label", *self._names()]

@@ -93,7 +93,7 @@ class Cutting:
         return piece, within
 
     def _leaves(self, graph: Graph, strength: Strength) -> tuple[list[Graph], float]:
-        """One number is left to apply, so that only the chosen weights of a large graph are read."""
+        """One number is left to apply, so that few of a large graph's weights are read."""
         if isinstance(strength, Mapping):
             graph, strength = graph.scaled(strength), 1.0
         return graph._leaves if len(self.factors) > 1 else [graph], strength

@@ -11,7 +11,7 @@ The loop itself handles only scalars. The arrays stay with the workers.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -37,21 +37,34 @@ class Iteration(NamedTuple):
     converged: bool
 
 
-def begin(workers: Workers, problem: Problem, start: Parcel | None) -> float:
+class Iterated(Protocol):
+    """What the loop needs to know of a problem. Only a `Problem` can be given a start."""
+
+    @property
+    def is_unpenalized(self) -> bool: ...
+
+    @property
+    def memory(self) -> int: ...
+
+    @property
+    def coupling(self) -> Any: ...
+
+
+def begin(workers: Workers, problem: Iterated, start: Parcel | None) -> float:
     """Set the state from a full state, a parameter or nothing; return the objective's size."""
     if start is not None:
         workers.distribute("guess", Parcel(start.matrices[:1]))
     share = UNPENALIZED_RHO if problem.is_unpenalized else 1.0
     with reusing(problem.coupling.graph):  # the column blocks of this process share its analysis
         (size,) = workers.exchange("first_guess", "start", "begin", share)
-    if start is not None and problem.fits(start) and not problem.is_unpenalized:
+    if start and cast(Problem, problem).fits(start) and not problem.is_unpenalized:
         workers.distribute("resume", start)
     return float(size)
 
 
 def iterate(
     workers: Workers,
-    problem: Problem,
+    problem: Iterated,
     size: float,
     tol: float,
     max_iter: int,

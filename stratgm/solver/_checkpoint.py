@@ -6,15 +6,16 @@ that holds for any loss, and whatever the order in which the rows were summed.
 
 import hashlib
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm._versions import is_newer
-from stratgm.distributed._backend import Parcel, Workers
+from stratgm.distributed._backend import Parcel
 from stratgm.distributed._pace import Pace
 from stratgm.solver import _checkpoint_file
 from stratgm.solver._problem import Problem
@@ -37,8 +38,19 @@ def checkpoint_path(checkpoint: Any) -> Path | None:
     return path
 
 
+class Holder(Protocol):
+    """What a checkpoint needs of `Workers`."""
+
+    def ask(self, send: str, apply: str) -> Parcel: ...
+
+    def distribute(self, method: str, parcel: Parcel) -> None: ...
+
+    def pieces(self, method: str) -> Iterator[Parcel]: ...
+
+
 class Checkpoint:
-    def __init__(self, path: Path, problem: Problem) -> None:
+    def __init__(self, path: Path, problem: Problem, labels: Any = None) -> None:
+        self.labels = problem.coupling.graph.labels if labels is None else labels
         self.path, self.problem, self.settings = path, problem, _settings(problem)
         self.pace, self.has_failed = Pace(CHECKPOINT_SECONDS), False
         if saved := self._saved():  # before any worker is started
@@ -47,8 +59,8 @@ class Checkpoint:
                 raise saved.newer(f"it has the unknown setting {unknown[0]!r}")
             if saved.shape != (len(problem.weights), problem.loss.layout.size):
                 raise self._refusal("the number of vertices or of parameters differs")
-            for name, digest in saved.settings.items():
-                if self.settings.get(name, digest) != digest:
+            for name, stored in saved.settings.items():
+                if self.settings.get(name, stored) != stored:
                     raise self._refusal(_DIFFERENCES[name])
 
     def _saved(self) -> _checkpoint_file.Saved | None:
@@ -56,7 +68,7 @@ class Checkpoint:
         is_there = self.path.exists() and self.path.stat().st_size
         return _checkpoint_file.Saved(self.path) if is_there else None
 
-    def load(self, workers: Workers) -> Parcel | None:
+    def load(self, workers: Holder) -> Parcel | None:
         """The state, or the parameter alone if this release splits the problem in another way."""
         saved = self._saved()
         if saved is None:
@@ -68,7 +80,7 @@ class Checkpoint:
         slack = SAME_VALUE * self.problem.weights[:, None] + 1e-12
         differs = ~np.isclose(found, stored, SAME_VALUE, slack, equal_nan=True)
         if differs[:, 0].any():
-            vertices, labels = np.flatnonzero(differs[:, 0]), self.problem.coupling.graph.labels
+            vertices, labels = np.flatnonzero(differs[:, 0]), self.labels
             where = listing((labels[int(k)] for k in vertices), len(vertices))
             raise self._refusal(f"the data or the loss's options differ at the vertices {where}")
         if differs.any():
@@ -76,7 +88,7 @@ class Checkpoint:
         state = saved.state()
         return state if self.problem.fits(state) else saved.parameter()
 
-    def save(self, workers: Workers) -> None:
+    def save(self, workers: Holder) -> None:
         """A full disk must not cost the fit, so it only warns, and tries again next time."""
         with self.pace.timed():
             witness = workers.ask("loss_copy", "witness").matrices[0]
@@ -116,16 +128,16 @@ def _settings(problem: Problem) -> dict[str, str]:
     edges = hashlib.sha256(coupling.graph.edges.astype("<i8").tobytes()).hexdigest()[:16]
     name = coupling.stored_name
     return {
-        "coupling": f"{name} {_digest(np.array(options))}",
-        "graph": edges + _digest(coupling.graph.weights),
-        "weights": _digest(problem.weights),
-        "penalties": _digest(terms.thresholds, terms.ridge, terms.linear, np.array(layout.norm)),
+        "coupling": f"{name} {digest(np.array(options))}",
+        "graph": edges + digest(coupling.graph.weights),
+        "weights": digest(problem.weights),
+        "penalties": digest(terms.thresholds, terms.ridge, terms.linear, np.array(layout.norm)),
     }
 
 
-def _digest(*arrays: Array) -> str:
+def digest(*arrays: Array) -> str:
     """Of the values to about seven digits, so that rounding does not change it."""
-    digest = hashlib.sha256()
+    hashed = hashlib.sha256()
     for array in arrays:
-        digest.update((np.asarray(array, float) + 0.0).astype("<f4").tobytes())
-    return digest.hexdigest()[:16]
+        hashed.update((np.asarray(array, float) + 0.0).astype("<f4").tobytes())
+    return hashed.hexdigest()[:16]

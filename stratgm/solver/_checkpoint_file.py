@@ -33,6 +33,7 @@ from stratgm._versions import this_release
 from stratgm.distributed._backend import Parcel
 
 FORMAT = "stratgm checkpoint"
+FORMAT_IN_SHARDS = "stratgm checkpoint in shards"  # see `stratgm.sharding._snapshots`
 
 UPGRADES: list[Callable[[dict[str, Any]], None]] = []
 """Each edits a header: the first from version 1 to 2, and so on. Adding one raises the version."""
@@ -81,11 +82,16 @@ class Saved:
         self.path = path
         with self._archive() as archive:
             header = json.loads(archive.read("header.json"))
-            if header["format"] != FORMAT:
+            if header["format"] not in (FORMAT, FORMAT_IN_SHARDS):
                 raise KeyError("format")
             version, self.written_by = int(header["version"]), header.get("written_by")
             if version < 1:
                 raise KeyError("version")
+        if header["format"] == FORMAT_IN_SHARDS:
+            raise ValueError(
+                f"the checkpoint {path} has its state in the shards of a store. Resume it from the "
+                "same files with the same RayBackend(store=...), or name another file"
+            )
         if version > (latest := format_version()):
             raise self.newer(f"it has format version {version}, and this one reads up to {latest}")
         with self._archive():

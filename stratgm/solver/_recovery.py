@@ -5,14 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from stratgm.distributed._backend import Parcel, Workers, WorkersLost
-from stratgm.solver._admm import Iteration, begin, iterate
+from stratgm.solver._admm import Iterated, Iteration, begin, iterate
 from stratgm.solver._checkpoint import Checkpoint
-from stratgm.solver._problem import Problem
 
 
 def iterate_safely(
     workers: Workers,
-    problem: Problem,
+    problem: Iterated,
     start: Parcel | None,
     tol: float,
     max_iter: int,

@@ -6,12 +6,15 @@ document to the current format (`_upgrades`), builds the objects, and checks tha
 """
 
 import os
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import listing, warn
+from stratgm._typing import Array
 from stratgm._versions import is_newer
+from stratgm.graphs import Graph
 from stratgm.storage._archive import damaged, newer, read_archive, write_archive
 from stratgm.storage._classes import ESTIMATORS
 from stratgm.storage._state import missing_from, stored_names
@@ -34,7 +37,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read an estimator that `save` wrote. No code from the file is run.
+    """Read an estimator that `save` wrote, or the folder of a store. No code from it is run.
 
     Raises
     ------
@@ -67,12 +70,31 @@ def save_with_notes(model: Any, path: str | os.PathLike[str], notes: dict[str, A
 
 
 def load_with_notes(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
+    if os.path.isdir(path):
+        from stratgm.storage._store import open_store  # which builds on this module
+
+        return open_store(path), {}
     document, arrays = read_archive(path)
-    name, from_newer = os.fspath(path), is_newer(document.get("written_by"))
+    if "store" in document:
+        raise ValueError(f"{os.fspath(path)} is the head of a store; load the folder that it is in")
+    return decode_model(os.fspath(path), document, arrays)
+
+
+def decode_model(
+    name: str,
+    document: dict[str, Any],
+    arrays: list[Array],
+    graphs: Sequence[Graph] = (),
+    complete: Callable[[Any], None] | None = None,
+) -> tuple[Any, dict[str, Any]]:
+    """A store has some ``graphs`` elsewhere, and will ``complete`` the model with its shards."""
+    from_newer = is_newer(document.get("written_by"))
     try:
         upgrade(document, arrays)
-        decoder = Decoder(arrays, document["graphs"], from_newer)
+        decoder = Decoder(arrays, document["graphs"], from_newer, graphs)
         model, notes = decoder.decode(document["model"]), decoder.decode(document["notes"])
+        if complete:
+            complete(model)
         _check_whole(model)
     except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError) as error:
         raise damaged(name, f"{type(error).__name__}: {error}") from None

@@ -38,7 +38,7 @@ def options_of(instance: Any) -> dict[str, Any]:
 
 
 def state_of(estimator: Any) -> dict[str, Any]:
-    derived = getattr(estimator, "_derived", ())
+    derived = {*getattr(estimator, "_derived", ()), *vars(estimator).get("_stored_elsewhere", ())}
     names = [name for name in stored_names(type(estimator)) if name not in derived]
     return {name: getattr(estimator, name) for name in names if hasattr(estimator, name)}
 
@@ -50,6 +50,7 @@ def missing_from(estimator: Any) -> list[str]:
     defaults = [name for name in names if hasattr(cls, name)]
     defaults = [name for name in defaults if not isinstance(getattr(cls, name), cached_property)]
     present = {*vars(estimator), *defaults, *getattr(estimator, "_derived", ())}
+    present |= getattr(vars(estimator).get("_shards"), "attributes", set())
     return [name for name in names if name not in present]
 
 

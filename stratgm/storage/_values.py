@@ -5,7 +5,7 @@ object with one key, its tag.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -32,10 +32,11 @@ class UnknownContent(ValueError):
 class Encoder:
     """Collects the arrays and the graphs, which several attributes share, as it encodes."""
 
-    def __init__(self) -> None:
+    def __init__(self, elsewhere: Sequence[Graph] = ()) -> None:
+        """The decoder must be given the graphs that are stored ``elsewhere``."""
         self.arrays: list[Array] = []
         self.graphs: list[Any] = []
-        self._seen_graphs: list[Graph] = []
+        self._seen_graphs = list(elsewhere)
 
     def encode(self, value: Any, where: str) -> Any:
         """``where`` names the value in an error."""
@@ -111,13 +112,16 @@ class Encoder:
         encoded = {key: self.encode(item, f"{where}'s {key}") for key, item in content.items()}
         self.graphs.append(encoded)
         self._seen_graphs.append(graph)
-        return len(self.graphs) - 1
+        return len(self._seen_graphs) - 1
 
     def _object(self, name: str, value: Any, where: str) -> dict[str, Any]:
         def named(items: dict[str, Any]) -> dict[str, Any]:
             return {key: self.encode(item, f"{where}.{key}") for key, item in items.items()}
 
-        content = {"class": name, "options": named(_state.options_of(value))}
+        options = _state.options_of(value)
+        if name == "RayBackend":
+            del options["store"]  # a file never decides where its reader writes
+        content = {"class": name, "options": named(options)}
         if name in ESTIMATORS:
             content["state"] = named(_state.state_of(value))
             if requests := _state.requests_of(value):
@@ -128,10 +132,16 @@ class Encoder:
 class Decoder:
     """With ``from_newer``, an attribute that no class declares may matter, and is refused."""
 
-    def __init__(self, arrays: list[Array], graphs: list[Any], from_newer: bool = False) -> None:
+    def __init__(
+        self,
+        arrays: list[Array],
+        graphs: list[Any],
+        from_newer: bool = False,
+        elsewhere: Sequence[Graph] = (),
+    ) -> None:
         self.arrays, self.from_newer = arrays, from_newer
         self.addresses: list[str] = []  # of the clusters that the file names
-        self.graphs: list[Graph] = []
+        self.graphs = list(elsewhere)
         for encoded in graphs:  # factors precede their product
             content = self._named(encoded)
             is_product = "factors" in content
@@ -203,6 +213,8 @@ class Decoder:
         options = self._named(content["options"])
         if name == "RayBackend" and (address := options.pop("address", None)) is not None:
             self.addresses.append(address)  # a file never decides where its reader connects
+        if name == "RayBackend":
+            options.pop("store", None)
         instance = cls(**options)
         for attribute, value in self._named(state).items():
             if self.from_newer and not _state.is_known(cls, attribute):

@@ -53,12 +53,18 @@ def test_forecasts_find_the_strength_of_the_whole_search_in_fewer_solves(counts,
     smooth, rough = np.sin(u / 6) * np.cos(v / 5), 0.3 * rng.normal(size=len(u))
     means = smooth * (signal != "rough") + rough * (signal != "smooth")
     means += rng.normal(size=len(u)) / np.sqrt(np.maximum(n, 1))
-    data = graph, n, (means - n @ means / n.sum())[:, None], np.maximum(n - 1, 0).sum(keepdims=True)
-    whole, guided = _mean_smoothing._Search(*data), _mean_smoothing._Search(*data)
+    data, spread = (means - n @ means / n.sum())[:, None], np.maximum(n - 1, 0).sum(keepdims=True)
+    extent = _mean_smoothing.Extent.of(n, graph.weights, is_connected=True)
+
+    def search():
+        smoother = _mean_smoothing.Smoother(graph, n, data, _mean_smoothing.probes(len(n)))
+        return _mean_smoothing.Search(smoother, extent, spread, smoother.missed)
+
+    whole, guided = search(), search()
     whole.walk(whole.measure)
     guided.follow_forecasts()
     assert min(guided.measured, key=guided.measured.get) == min(
         whole.measured, key=whole.measured.get
     )
     assert len(guided.measured) <= 0.6 * len(whole.measured)
-    np.testing.assert_allclose(guided.best, whole.best, atol=0.02)
+    np.testing.assert_allclose(guided.smoother.best, whole.smoother.best, atol=0.02)

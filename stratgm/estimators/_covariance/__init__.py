@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, csr_array
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, whole_number
+from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._covariances import sample_covariances
 from stratgm.data._reader import ScatterReader, reader_class
@@ -213,13 +214,12 @@ class StratifiedCovariance(SecondMomentEstimator):
             check_bounded(covariances, counts, packing, coupling, variables, sparse, held, remedies)
         share = len(weights) / weights.sum()
         terms = share * on_diagonal, share * off_diagonal, share * self.ridge
-        shares = weights / weights.sum()
         # Without terms that single out the variables, any rotation of them is the same problem.
         is_isotropic = not self.alpha and zeros is None and not isinstance(coupling, Fused | Group)
         is_isotropic = is_isotropic and self.link_weights is None and self.blocks is None
-        axes = principal_axes(shares @ covariances, packing) if is_isotropic else None
+        axes = principal_axes(pooled_mean(weights, covariances), packing) if is_isotropic else None
         covariances = rotate(covariances, packing, axes)
-        variances, guess = pooled_guess(shares @ covariances, packing, *terms)
+        variances, guess = pooled_guess(weights / weights.sum() @ covariances, packing, *terms)
         loss = GaussianLoss(covariances, counts, packing, variances, guess, zeros)
         loss.axes = axes
         return loss

@@ -116,6 +116,7 @@ class StratifiedGranger(ExogenousEstimator):
         "spectral_radius",
         "stable",
     )
+    _by_vertex = ("_sums", "_means", "_offset")
     _reader_class = GrangerReader
 
     def refit(self, *, threshold: float = 0.0, keep_fused: bool = False) -> Self:

@@ -8,6 +8,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from stratgm._checks import listing
+from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_sums
@@ -153,7 +154,7 @@ def residual_moments(moments: LaggedMoments, filters: Array) -> Array:
 def noise_covariances(residual: Array, counts: Array, noise: str) -> Array:
     """Each vertex's noise covariance, from its mean of ``e e'``; see the option ``noise``."""
     n = residual.shape[1]
-    pooled = np.tensordot(counts, residual, 1) / counts.sum()
+    pooled = pooled_mean(counts, residual)
     own = counts > 0
     if noise == "diagonal":
         residual, pooled = residual * np.eye(n), pooled * np.eye(n)

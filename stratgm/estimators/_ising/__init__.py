@@ -166,6 +166,11 @@ class StratifiedIsing(NetworkEstimator):
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables * (n_variables + 1) // 2
 
+    def _obstacle_to_shards(self) -> str | None:
+        if not (self.alpha or self.ridge):
+            return "without alpha or ridge, all rows must be checked together for separation"
+        return super()._obstacle_to_shards()
+
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> IsingLoss:
         zeros = zeros_mask(self.zeros, summary.schema.variables, directed=False)
         rows, products, counts = (summary.statistics[key] for key in ("rows", "products", "counts"))

@@ -300,6 +300,9 @@ class StratifiedSEM(SecondMomentEstimator):
         terms = replace(problem.link_terms, thresholds=thresholds, sparse=True)
         return replace(problem, link_terms=terms)
 
+    def _obstacle_to_shards(self) -> str | None:
+        return "a path model's results compare all vertices"
+
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> PathLoss:
         warn_of_unmentioned(self.paths, summary.schema.variables)
         return self._path_loss(summary, self._free(summary))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._lags import CHUNK
 from stratgm.data._rows import Rows
@@ -54,7 +55,7 @@ def given_window(window: Any) -> Array:
 
 def default_max_lag(counts: Array, n_runs: float) -> int:
     """Twice the fourth root of the rows per vertex, and at most half a typical recording."""
-    rule = round(2 * counts[counts > 0].mean() ** 0.25)
+    rule = round(2 * float(pooled_mean(np.sign(counts), counts)) ** 0.25)
     return int(min(rule, counts.sum() / n_runs // 2, MOST_DEFAULT_LAGS))
 
 
