@@ -217,7 +217,7 @@ class Search:
         def forecast(number: int) -> tuple[float, float]:
             strength = self.strengths[number]
             kept = count / (count + strength * values)
-            freedom = sizes @ kept + self._mean_freedom(strength)
+            freedom = float(sizes @ kept) + self._mean_freedom(strength)
             missed = np.maximum(rest + powers @ (1 - kept) ** 2, 0.0)
             return self._error(missed, freedom), freedom
 

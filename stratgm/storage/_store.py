@@ -107,7 +107,7 @@ def by_vertex_names(cls: Any) -> list[str]:
 
 
 def flattened(attributes: dict[str, Any], rows: Any) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in attributes.items():
         if isinstance(value, dict):
             arrays |= {f"{name}.{key}": array[rows] for key, array in value.items()}
