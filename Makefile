@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint clean
+.PHONY: demo test test-slow lint clean
 
 # The demo's Ray cluster is the library's private one: on loopback, with a scratch home.
 demo: $(VENV)/.has-examples
@@ -11,7 +12,10 @@ demo: $(VENV)/.has-examples
 		$(BIN)/python examples/market_risk.py
 
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST) -m slow $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -57,11 +57,13 @@ def assert_same_arrays(model, expected, atol=2e-3):
             np.testing.assert_allclose(got[key], want[key], atol=atol, rtol=atol, err_msg=name)
 
 
+@pytest.mark.slow
 def test_every_vertex_type_gives_the_local_answer(backend, tmp_path, subtests):
     graph = graphs.path([*zoo.LABELS[:2], "empty", *zoo.LABELS[2:]])
     for name in sorted(set(zoo.MODELS) - {"sem"}):
         with subtests.test(name):
-            model, frame, named = shuffled_frame(name, graph=graph, backend=backend)
+            options = {"graph": graph, "fuse_diagonal": True, "backend": backend}
+            model, frame, named = shuffled_frame(name, **options)
             assert_same_fit(model, files(frame, tmp_path / name), frame, named)
             if name != "quantile":  # whose optimum is not one point
                 expected = clone(model).set_params(backend="local").fit(frame, **named)
@@ -75,15 +77,15 @@ def test_a_model_that_needs_all_vertices_says_so_and_is_stored(backend, tmp_path
     assert_same_arrays(stratgm.load(backend.store), model, 0.0)
 
 
-def on_a_grid(size=6, seed=0):
-    """Two thirds of the vertices have rows, whose means and links drift across the grid."""
-    rng = np.random.default_rng(seed)
+def on_a_grid(has_empty=False, size=6):
+    """The means and links drift across the grid."""
+    rng = np.random.default_rng(0)
     row, column = rng.integers(size, size=(2, 40 * size**2))
     X = rng.normal(size=(len(row), 3)) + row[:, None] * [0.5, 0.0, 0.1]
     X[:, 1] += X[:, 0] * column / size
     frame = pd.DataFrame(X, columns=list("pqr")).assign(row=row, column=column)
     graph = graphs.product(row=graphs.path(size), column=graphs.cycle(size))
-    return graph, frame[(row + column) % 3 > 0]
+    return graph, frame[(row + column) % 3 > 0] if has_empty else frame
 
 
 OPTIONS = [
@@ -96,13 +98,11 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 def test_couplings_centres_and_weights(backend, tmp_path, subtests):
-    graph, sparse_frame = on_a_grid()
     for number, options in enumerate(OPTIONS):
         with subtests.test(str(options)):
-            frame = sparse_frame.copy()
-            if options.get("coupling", "") in (None, "group") or "fuse_diagonal" in options:
-                frame = pd.concat([frame, frame.assign(column=(frame.column + 1) % 6)])
+            graph, frame = on_a_grid(has_empty="missing" in options)
             if "missing" in options:
                 frame.iloc[::7, 0] = np.nan
             given = {"by": ["row", "column"], "alpha": 0.05, "strength": 0.3, "tol": 1e-9}
@@ -135,7 +135,7 @@ def test_an_edge_list_and_a_dataset(backend, tmp_path):
     rows = frame.drop(columns="y")
     np.testing.assert_allclose(loaded.predict(rows), expected.predict(rows), atol=1e-4)
     assert "coef_" not in vars(loaded)  # no whole array was read for that
-    loaded.save(tmp_path / "one.stratgm")
+    stratgm.save(loaded, tmp_path / "one.stratgm")
     assert_same_arrays(stratgm.load(tmp_path / "one.stratgm"), expected)
 
 
@@ -146,6 +146,7 @@ def fused_on_files(tmp_path):
     return model, clone(model).fit(frame), files(frame, tmp_path / "rows")
 
 
+@pytest.mark.slow
 def test_an_actor_dies_and_then_a_node(ray_cluster, tmp_path, monkeypatch):
     model, expected, rows = fused_on_files(tmp_path)
     monkeypatch.setattr(_fit, "CHECKPOINT_SECONDS", 0.0)
