@@ -38,6 +38,8 @@ def options_of(instance: Any) -> dict[str, Any]:
 
 
 def state_of(estimator: Any) -> dict[str, Any]:
+    if not any(name.endswith("_") for name in vars(estimator)):
+        return {}  # the defaults on its class would make it load as a fitted one
     derived = {*getattr(estimator, "_derived", ()), *vars(estimator).get("_stored_elsewhere", ())}
     names = [name for name in stored_names(type(estimator)) if name not in derived]
     return {name: getattr(estimator, name) for name in names if hasattr(estimator, name)}

@@ -42,6 +42,11 @@ def test_answers_are_identical_after_loading(name, tmp_path):
     assert (tmp_path / "second.stratgm").read_bytes() == (tmp_path / "model.stratgm").read_bytes()
 
 
+def test_the_estimator_that_was_given_to_a_search_loads_unfitted(tmp_path):
+    with pytest.raises(NotFittedError):
+        again(saved_models.fitted("tuned"), tmp_path).estimator.at("a")
+
+
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_the_first_files_score_as_they_did(path):
     model, kept = stratgm.load(path), np.load(path.with_suffix(".npz"))

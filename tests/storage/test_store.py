@@ -90,7 +90,7 @@ def edit_head(store, **entries):
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
-        ({"version": _store.VERSION + 1}, "newer release"),
+        ({"version": _store.VERSION + 1}, "from a newer stratgm"),
         ({"shards": "../elsewhere"}, "damaged"),
         ({"types": {"../other": ["<f8", []]}}, "damaged"),
     ],
