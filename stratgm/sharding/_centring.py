@@ -46,9 +46,10 @@ class CentringPiece(Smoother, FlowSide):
     def centres(self, center: str | None, pooled: Array) -> Array:
         if center == "stratum":
             return np.where(self.moments.counts[:, None] > 0, self.moments.means, pooled)
+        centres = np.tile(pooled, (len(self.graph), 1))
         if hasattr(self, "best"):
-            return pooled + self.best.view(pooled.dtype) * self.unit
-        return np.tile(pooled, (len(self.graph), 1))
+            centres += self.best.view(pooled.dtype) * self.unit
+        return self.moments.keeping_constants(centres) if center == "auto" else centres
 
     def stiffness(self) -> tuple[Array, Array]:
         degrees = np.bincount(self.graph.edges.ravel(), np.repeat(self.weights, 2), len(self.graph))

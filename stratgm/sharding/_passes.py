@@ -135,6 +135,7 @@ class SeriesPasses(Passes):
                     vertices, rows = tasks.compact(batch)
                     moments = self.plan.reader.moments(rows, len(vertices))
                     arrays = {"counts": moments.counts, "means": moments.means}
+                    arrays |= {} if moments.varies is None else {"varies": moments.varies}
                     for index, (piece, own) in enumerate(self._to_owners(vertices, arrays)):
                         yield piece, own | {"squares": moments.squares * (index == 0)}
 

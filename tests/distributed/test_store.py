@@ -104,6 +104,7 @@ def test_couplings_centres_and_weights(backend, tmp_path, subtests):
         with subtests.test(str(options)):
             graph, frame = on_a_grid(has_empty="missing" in options)
             if "missing" in options:
+                frame = frame.assign(r=frame.r.mask((frame.row == 1) & (frame.column == 1), 0.5))
                 frame.iloc[::7, 0] = np.nan
             given = {"by": ["row", "column"], "alpha": 0.05, "strength": 0.3, "tol": 1e-9}
             model = StratifiedCovariance(graph, **given | options)
