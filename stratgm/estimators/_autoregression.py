@@ -14,6 +14,7 @@ from stratgm._typing import Array
 from stratgm.data._lags import chunks, lagged
 from stratgm.data._recordings import predicted_rows, recording_starts, without_holes
 from stratgm.data._rows import Rows, check_finite
+from stratgm.estimators._mapping import maps_datasets, model_variables
 from stratgm.estimators._series import SeriesEstimator
 from stratgm.kernels import _recursion
 from stratgm.kernels._groups import grouped_apply
@@ -83,6 +84,7 @@ class AutoregressiveEstimator(SeriesEstimator):
         noise = self.noise_covariance_[k]
         return self.mean_[k] + _recursion.simulate(self.coef_[k], noise, n_samples, rng)
 
+    @maps_datasets("residual", model_variables)
     def residuals(
         self, X: Any, *, strata: Any = None, series: Any = None, time: Any = None
     ) -> Array:

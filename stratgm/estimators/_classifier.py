@@ -29,6 +29,7 @@ from stratgm.data._targets import (
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator, LinearReader
+from stratgm.estimators._mapping import maps_datasets, model_classes, model_targets, scored_classes
 from stratgm.estimators._tied_vertices import name_vertices, pooled_over, refuse_absent
 from stratgm.losses._glm import GeneralizedLinearLoss
 from stratgm.penalties._couplings import Coupling
@@ -101,18 +102,22 @@ class StratifiedClassifier(ClassifierMixin, LinearEstimator):
     _reader_class = ClassReader
     _stored = ("classes_",)
 
+    @maps_datasets("decision", scored_classes)
     def decision_function(self, X: Any, *, strata: Any = None) -> Array:
         """The log-odds of ``classes_[1]``, shape (N,), or each class's score, shape (N, C)."""
         return self._by_row(self._predictors, X, strata=strata)
 
+    @maps_datasets("log_probability", model_classes)
     def predict_log_proba(self, X: Any, *, strata: Any = None) -> Array:
         """The log of each class's probability, shape (N, C)."""
         return self._by_row(self._log_probabilities, X, strata=strata)
 
+    @maps_datasets("probability", model_classes)
     def predict_proba(self, X: Any, *, strata: Any = None) -> Array:
         """Each class's probability, shape (N, C)."""
         return np.exp(self.predict_log_proba(X, strata=strata))
 
+    @maps_datasets("predicted", model_targets)
     def predict(self, X: Any, *, strata: Any = None) -> Array:
         """The likeliest class of each row, shape (N,); NaN for a row that is dropped."""
         rows = self._read(X, strata=strata)

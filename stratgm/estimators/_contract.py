@@ -7,19 +7,47 @@ touches an estimator's private state, so the hooks behind it can change freely.
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from stratgm._typing import Array
+from stratgm.data._covariances import summarize_covariances
 from stratgm.data._reader import Reader, Schema
 from stratgm.data._rows import Rows
+from stratgm.data._streaming import Scanned, scan
 from stratgm.data._summary import InMemory, Summary, summarize
+from stratgm.distributed._choose import as_backend
+from stratgm.estimators._autoregression import AutoregressiveEstimator
 from stratgm.estimators._base import StratifiedEstimator
+from stratgm.estimators._linear import LinearEstimator
 from stratgm.estimators._network import NetworkEstimator
+from stratgm.estimators._second_moments import SecondMomentEstimator
 from stratgm.graphs import Graph
 from stratgm.solver._problem import Problem
 from stratgm.solver._solution import Solution
+
+LIKELIHOOD_OPTIONS = "loss", "family", "df", "copula"  # those that can change `polynomial`
+
+
+@dataclass(frozen=True)
+class Polynomial:
+    """A log-likelihood of this degree in a row with its target or its past, within each class."""
+
+    degree: int
+    has_factorials: bool = False
+
+    def constant(self, rows: Rows) -> float:
+        """The rest of these rows' total, which no parameter changes."""
+        if not self.has_factorials:
+            return 0.0
+        return -float(
+            gammaln(rows.X + 1).sum(axis=1)
+            @ (np.ones(len(rows)) if rows.weight is None else rows.weight)
+        )
 
 
 class Internals:
@@ -64,6 +92,19 @@ class Internals:
         """Whether the unpenalised fit has the greatest likelihood on its own rows."""
         return self.model._maximizes_likelihood()
 
+    @property
+    def polynomial(self) -> Polynomial | None:
+        """The form of `log_likelihood`, if sums over rows determine its total."""
+        options = self.model.get_params(deep=False)
+        is_gaussian = options.get("df") in (None, np.inf) and not options.get("copula")
+        if options["missing"] == "model" or not is_gaussian:
+            return None
+        if isinstance(self.model, SecondMomentEstimator | AutoregressiveEstimator):
+            return Polynomial(2)
+        if options.get("loss") == "squared" or options.get("family") == "gaussian":
+            return Polynomial(2)
+        return Polynomial(1, options["family"] == "poisson") if "family" in options else None
+
     def parameter_size(self, n_variables: int) -> int:
         """About how many numbers a vertex's parameter has."""
         return self.model._parameter_size(n_variables)
@@ -86,12 +127,26 @@ class Internals:
     def read_training(self, X: Any, per_row: dict[str, Any]) -> tuple[Rows, Schema]:
         return self.reader.read_training(X, per_row, self.model._footprint())
 
+    def scan(self, X: Any, per_row: dict[str, Any]) -> AbstractContextManager[Scanned]:
+        """Open Parquet files or a Ray Dataset."""
+        where = as_backend(self.model.backend), self.model.n_jobs
+        return scan(self.reader, X, per_row, self.model._footprint(), *where)
+
     def read(self, X: Any, per_row: dict[str, Any], schema: Schema) -> Rows:
         """Other rows with the same variables."""
         return self.reader.read(X, per_row, schema, type(self.model).__name__)
 
     def summarize(self, rows: Rows, schema: Schema) -> Summary:
         return summarize(InMemory(self.reader, rows, schema), self.model.n_jobs)
+
+    def summarize_covariances(
+        self, covariances: Any, counts: Any, variables: Any, ddof: int
+    ) -> Summary:
+        """All that ``fit_covariances`` does before it fits."""
+        if not isinstance(self.model, SecondMomentEstimator):
+            raise ValueError(f"{type(self.model).__name__} needs rows, not covariances; call fit")
+        footprint = self.model._footprint()
+        return summarize_covariances(self.reader, covariances, counts, variables, ddof, footprint)
 
     def problem(self, summary: Summary) -> Problem:
         return self.model._problem(summary)
@@ -105,6 +160,15 @@ class Internals:
     def fit_summary(self, summary: Summary) -> None:
         """All that ``fit`` does once it has read the data."""
         self.model._fit_summary(summary)
+
+    def write_store(self) -> None:
+        """After `fit_problem`: move the results to the backend's store, if it has one."""
+        self.model._write_store()
+
+    def search_range(self, name: str, summary: Summary) -> tuple[float, float, float] | None:
+        """The low end, start and high end for an option whose scale only the model knows."""
+        own = getattr(self.model, "_search_range", None)
+        return None if own is None else own(name, summary)
 
     def alpha_max(self, summary: Summary) -> float:
         assert isinstance(self.model, NetworkEstimator)
@@ -140,3 +204,27 @@ class Internals:
     def count_parameters(self, free: float) -> float:
         """What an information criterion counts, if ``free`` numbers of theta were fitted."""
         return self.model._count_parameters(free)
+
+    @property
+    def n_equations(self) -> int:
+        """How many numbers of each row the model explains."""
+        if self.schema.classes is not None:
+            return 1
+        if isinstance(self.model, LinearEstimator):
+            return int(self.model.intercept_[0].size)
+        return len(self.model.variables_)
+
+    def count_variances(self, free: float) -> float:
+        """How many of `count_parameters` are variances or covariances; at least one an equation."""
+        total = self.count_parameters(free)
+        if self.is_undirected:  # of an inverse spectrum's lags, only lag 0 holds any
+            return max(self.n_equations, total / (2 * getattr(self.model, "lags", 0) + 1))
+        intercepts = self.is_series and getattr(self.model, "fit_intercept", False)
+        fitted = np.count_nonzero(self.model.counts_) if intercepts else 0
+        return max(self.n_equations, total - free - fitted * self.n_equations)
+
+    def regressors(self, free: Array) -> Array:
+        """About how many terms each equation of a vertex with ``free`` numbers has."""
+        counted = self.count_parameters(1.0) - self.count_parameters(0.0)
+        shared = 1 + self.is_undirected / (2 * getattr(self.model, "lags", 0) + 1)
+        return free * counted * shared / self.n_equations

@@ -32,6 +32,7 @@ from stratgm.data._targets import (
 )
 from stratgm.estimators._base import StratifiedEstimator, estimator_class
 from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._network import labelled_frame
 from stratgm.estimators._tied_vertices import refuse_absent
 from stratgm.kernels._groups import grouped_sums
@@ -197,6 +198,7 @@ class StratifiedDistribution(DensityMixin, StratifiedEstimator):
         """The mean log-likelihood per row."""
         return self._score(X, strata=strata, sample_weight=sample_weight)
 
+    @maps_datasets("log_likelihood")
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log-likelihood of each row under its vertex, shape (N,)."""
         return self._by_row(self._log_likelihood, X, strata=strata)

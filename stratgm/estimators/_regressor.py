@@ -28,6 +28,7 @@ from stratgm.data._targets import (
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._linear import INTERCEPT_PENALTY, LinearEstimator, LinearReader
+from stratgm.estimators._mapping import maps_datasets, model_targets
 from stratgm.estimators._tied_vertices import refuse_absent
 from stratgm.losses._linear import NEGLIGIBLE, LinearLoss
 from stratgm.losses._regression import REGRESSION_LOSSES, build_loss, check_counts, loss_shape
@@ -104,6 +105,7 @@ class StratifiedRegressor(RegressorMixin, LinearEstimator):
     _reader_class = RegressionReader
     _stored = ("_noise_scale",)
 
+    @maps_datasets("predicted", model_targets)
     def predict(self, X: Any, *, strata: Any = None) -> Array:
         """The mean, robust centre or quantile of each row's target, shape (N,) or (N, outputs)."""
         return self._by_row(self._predict, X, strata=strata)

@@ -7,6 +7,7 @@ from stratgm._typing import Array
 from stratgm.data._covariances import summarize_covariances
 from stratgm.data._reader import Reader, ScatterReader
 from stratgm.estimators._base import estimator_class
+from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._network import NetworkEstimator
 
 
@@ -73,6 +74,7 @@ class SecondMomentEstimator(NetworkEstimator):
         """The mean log-likelihood per row, in the data's own units."""
         return self._score(X, strata=strata, sample_weight=sample_weight)
 
+    @maps_datasets("log_likelihood")
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log-likelihood of each row under its vertex, shape (N,)."""
         return self._by_row(self._log_likelihood, X, strata=strata)

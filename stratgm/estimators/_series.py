@@ -16,6 +16,7 @@ from stratgm.data._scaling import CENTERS
 from stratgm.data._steps import read_max_gap
 from stratgm.data._trials import LAYOUTS
 from stratgm.estimators._base import estimator_class
+from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._network import NetworkEstimator
 
 
@@ -70,6 +71,7 @@ class SeriesEstimator(NetworkEstimator):
         """The mean of `score_samples` over the rows that have a value."""
         return self._score(X, strata=strata, series=series, time=time)
 
+    @maps_datasets("log_likelihood")
     def score_samples(
         self, X: Any, *, strata: Any = None, series: Any = None, time: Any = None
     ) -> Array:

@@ -1,4 +1,11 @@
-"""The information criteria. Lower is better."""
+"""The information criteria. Lower is better.
+
+The small-sample corrections were derived for one regression, in which every parameter uses up a
+row. The papers on network models apply them as they are, which fails once the parameters of all
+equations outnumber the rows. In a system a row serves every equation, and the corrections below
+are those of Hurvich and Tsai (1993) and Seghouane (2006) for that. With one equation they are the
+usual ones.
+"""
 
 import math
 
@@ -8,19 +15,25 @@ CRITERIA = ("aic", "aicc", "bic", "ebic", "kic", "kicc")
 
 
 def criteria(
-    log_likelihood: float, freedom: float, n_samples: float, search_cost: float
+    log_likelihood: float,
+    freedom: float,
+    n_samples: float,
+    search_cost: float,
+    n_equations: int = 1,
+    n_variances: float = 1.0,
 ) -> dict[str, float]:
-    """All criteria of a model with ``freedom`` parameters, noise variances among them.
+    """All criteria of a model with ``freedom`` parameters.
 
-    ``search_cost`` is what the extended BIC adds to the BIC. KICc is the exact form of Seghouane
-    and Bekara (2004), whose k counts the parameters but one, the variance. The corrected
-    criteria are infinite where there are too few samples for them.
+    ``n_variances`` of them are variances or covariances, and ``search_cost`` is what the extended
+    BIC adds to the BIC. The corrected criteria are infinite where there are too few samples.
     """
-    deviance, spare = -2.0 * log_likelihood, n_samples - freedom - 1
+    deviance, spare = -2.0 * log_likelihood, n_samples - (freedom + n_variances) / n_equations
     aicc = kicc = math.inf
     if spare > 0:
         aicc = deviance + 2 * freedom * n_samples / spare
-        kicc = aicc + n_samples * (math.log(n_samples / 2) - float(digamma(spare / 2 + 1)))
+        left = n_samples - freedom / n_equations + 1
+        backward = math.log(n_samples / 2) - float(digamma(left / 2))
+        kicc = aicc + n_samples * n_equations * backward
     bic = deviance + freedom * math.log(n_samples)
     return {
         "aic": deviance + 2 * freedom,

@@ -4,39 +4,57 @@ from __future__ import annotations
 
 import copy
 import inspect
-from dataclasses import dataclass, field, replace
-from numbers import Integral
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
 
-from stratgm._checks import one_of, whole_number
 from stratgm._typing import Array
+from stratgm.data._covariances import sample_covariances
 from stratgm.data._reader import Schema
+from stratgm.data._recordings import recording_starts
 from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.distributed._sources import is_source
 from stratgm.estimators._base import StratifiedEstimator
 from stratgm.estimators._contract import Internals
 from stratgm.selection import _splits
+from stratgm.selection._condensed import Spread
 from stratgm.selection._fitting import Fold, fingerprint
+
+
+@dataclass
+class Recordings:
+    lengths: Array  # ascending
+    numbers: Array  # of the recordings with each length
+    counts: Array  # of the rows at each vertex
+    n_dropped: int
+
+    @property
+    def typical(self) -> int:
+        """The length of the median row's recording."""
+        rows = np.cumsum(self.lengths * self.numbers)
+        return int(self.lengths[np.searchsorted(rows, rows[-1] / 2)])
 
 
 class TrainingData:
     """An unfitted copy of the estimator, with the arguments of its ``fit``."""
 
     def __init__(self, estimator: Any, X: Any, y: Any, per_row: dict[str, Any]) -> None:
-        if not isinstance(estimator, StratifiedEstimator):
+        self._adopt(estimator)
+        if is_source(X):
             raise ValueError(
-                f"estimator must be one of stratgm's stratified estimators, not {estimator!r}; "
-                "in a Pipeline, wrap the last step instead"
+                "X must be in memory, as an array, a data frame or a dict of them. Read the "
+                "files, or a sample of them; only Tuned takes Parquet files and Ray Datasets"
             )
-        self.estimator = clone(estimator)
-        self.internals = Internals(self.estimator)
-        self.internals.check_options()
-        self.X, self.per_row = X, checked_arguments(self.estimator, X, y, per_row)
+        self.X, self.per_row = X, checked_arguments(self.estimator, y, per_row)
         self.rows, self.schema = self.internals.read_training(X, self.per_row)
+        self.n_rows: float = len(self.rows)
+
+    def _adopt(self, estimator: Any) -> None:
+        self.estimator = checked_copy(estimator)
+        self.internals = Internals(self.estimator)
 
     def model(self, options: dict[str, Any]) -> StratifiedEstimator:
         model = copy.copy(self.estimator).set_params(**options)
@@ -54,6 +72,25 @@ class TrainingData:
             return self.rows, self.schema
         return Internals(model).read_training(self.X, self.per_row)
 
+    def check(self, model: StratifiedEstimator) -> None:
+        """Raise if the recordings are too short for this candidate."""
+        self.read(model)
+
+    @property
+    def recordings(self) -> Recordings:
+        lengths, numbers = np.unique(np.diff(recording_starts(self.rows)), return_counts=True)
+        counts = self.rows.counts(len(self.schema.graph))
+        return Recordings(lengths, numbers, counts, self.rows.n_dropped)
+
+    def summarize(self, model: StratifiedEstimator) -> Summary:
+        return Internals(model).summarize(*self.read(model))
+
+    def as_one_fold(self, model: StratifiedEstimator, lead_in: int) -> Fold:
+        """All rows, to fit and to measure on. Every lag order predicts those after ``lead_in``."""
+        internals, (rows, schema) = Internals(model), self.read(model)
+        same = _splits.without_first(rows, lead_in - internals.lead_in, internals.lead_in)
+        return Fold(internals.summarize(same, schema), rows)
+
     def variables(self) -> list[Any]:
         """As the fitted model will name them."""
         return list(self.internals.nodes(self.schema))
@@ -69,16 +106,42 @@ class TrainingData:
         return np.unique(self.rows.y, return_inverse=True, axis=0)[1].ravel()
 
 
+class GivenCovariances(TrainingData):
+    """Covariance matrices in place of rows. The arguments are those of ``fit_covariances``."""
+
+    def __init__(self, estimator: Any, *arguments: Any) -> None:
+        self._adopt(estimator)
+        self.arguments = arguments
+        whole = self.as_one_fold(self.estimator, 0)
+        assert whole.rows is not None
+        self.rows, self.schema = whole.rows, whole.summary.schema
+        self.n_rows = float(whole.summary.statistics["counts"].sum())
+
+    def summarize(self, model: StratifiedEstimator) -> Summary:
+        return Internals(model).summarize_covariances(*self.arguments)
+
+    def as_one_fold(self, model: StratifiedEstimator, lead_in: int) -> Fold:
+        summary = self.summarize(model)
+        (covariances, packing), counts = sample_covariances(summary), summary.statistics["counts"]
+        scatter = packing.unpack(covariances) * counts[:, None, None]
+        X, vertex, weight = Spread(counts, summary.scaling.means, scatter).as_rows()
+        return Fold(summary, Rows(X * summary.scaling.scale, vertex, weight=weight))
+
+
+def checked_copy(estimator: Any) -> StratifiedEstimator:
+    if not isinstance(estimator, StratifiedEstimator):
+        raise ValueError(
+            f"estimator must be one of stratgm's stratified estimators, not {estimator!r}; "
+            "in a Pipeline, wrap the last step instead"
+        )
+    Internals(model := clone(estimator)).check_options()
+    return model
+
+
 def checked_arguments(
-    estimator: Any, X: Any, y: Any, per_row: dict[str, Any], suffix: str = ""
+    estimator: Any, y: Any, per_row: dict[str, Any], suffix: str = ""
 ) -> dict[str, Any]:
     """The per-row arguments as the estimator reads them."""
-    if is_source(X):
-        raise ValueError(
-            f"X{suffix} must be in memory for model selection, as an array, a data frame or a "
-            "dict of them. Read the files, or a sample of them, to choose the penalties, and then "
-            "fit to all the data."
-        )
     accepted = [name for name in inspect.signature(estimator.fit).parameters if name != "X"]
     per_row = {name: value for name, value in per_row.items() if value is not None}
     for name in per_row.keys() - accepted:
@@ -106,8 +169,12 @@ class Folding:
     _whole: dict[Any, Summary] = field(default_factory=dict)
 
     @property
+    def has_folds(self) -> bool:
+        return self.splits is not None
+
+    @property
     def is_held_out(self) -> bool:
-        return self.splits is not None or self.validation is not None
+        return self.has_folds or self.validation is not None
 
     def key(self, options: dict[str, Any]) -> Any:
         """Equal for the candidates that can share their statistics."""
@@ -125,73 +192,22 @@ class Folding:
         if self.splits is None:
             return self.folds(options)[0].summary
         if (key := self.key(options)) not in self._whole:
-            model = self.data.model(options)
-            self._whole = {key: Internals(model).summarize(*self.data.read(model))}
+            self._whole = {key: self.data.summarize(self.data.model(options))}
         return self._whole[key]
 
+    def for_last_fit(self, options: dict[str, Any]) -> Summary:
+        """Unlike `whole`, it has all the rows that this lag order can predict."""
+        return self.data.summarize(self.data.model(options))
+
     def _summarize(self, model: StratifiedEstimator) -> list[Fold]:
+        if not self.is_held_out:
+            return [self.data.as_one_fold(model, self.lead_in)]
         internals, (rows, schema) = Internals(model), self.data.read(model)
         if self.validation is not None:
             X, per_row = self.validation
             return [Fold(internals.summarize(rows, schema), internals.read(X, per_row, schema))]
-        if self.splits is None:
-            own = internals.lead_in
-            # Every lag order then predicts the same rows.
-            same = _splits.without_first(rows, self.lead_in - own, own)
-            return [Fold(internals.summarize(same, schema), rows)]
         folds = []
-        for train, test in self.splits:
+        for train, test in self.splits or ():
             fitted, held_out = (_splits.subset(rows, part, self.lead_in) for part in (train, test))
             folds.append(Fold(internals.summarize(fitted, schema), held_out))
         return folds
-
-
-def make_splits(
-    data: TrainingData, cv: Any, kind: str, groups: Any, lead_in: int, random_state: Any
-) -> list[_splits.RowSplit]:
-    rows, is_series = data.rows, data.internals.is_series
-    one_of("split", kind, ("auto", "random", "blocked", "forward"))
-    if groups is not None and not _splits.is_splitter(cv):
-        raise ValueError("groups is for a splitter in cv that uses it, such as GroupKFold()")
-    if not isinstance(cv, Integral):
-        if kind != "auto":
-            raise ValueError(f"split={kind!r} needs a number of folds in cv, not {cv!r}")
-        splits = _splits.given_splits(cv, rows, groups)
-    elif kind == "forward":
-        # Strata that come and go in one table share its clock; separate recordings have their own.
-        apart = is_series and (data.per_row.get("series") is not None or _splits.is_stacked(rows))
-        splits = _splits.forward_splits(rows, whole_number("cv", cv), lead_in, not apart)
-    else:
-        if kind == "random" and is_series:
-            raise ValueError("a time series cannot be shuffled; use split='blocked' or 'forward'")
-        count, classes, ties = whole_number("cv", cv, 2), data.classes(), data.ties()
-        if kind == "blocked" or is_series:
-            splits = _splits.blocked_splits(rows, count, lead_in)
-        else:
-            splits = _splits.random_splits(rows, count, classes, generator(random_state))
-        splits = [_splits.mended(split, rows, ties, classes, lead_in) for split in splits]
-
-    def has_samples(index: Array) -> bool:
-        part = _splits.subset(replace(rows, y=None), index, lead_in)
-        return bool(len(part) if part.weight is None else part.weight.any())
-
-    usable = [split for split in splits if all(map(has_samples, split))]
-    if not usable or (len(usable) < len(splits) and not isinstance(cv, Integral)):
-        lags = f" in stretches longer than {lead_in} lags" if lead_in else ""
-        raise ValueError(
-            f"the {len(rows)} sample{'s' * (len(rows) != 1)} cannot be split so that each fold has "
-            f"rows to fit and to hold out{lags}; change cv, or use a criterion such as 'bic'"
-        )
-    return usable
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31)
-    try:
-        return np.random.default_rng(random_state)
-    except (TypeError, ValueError):
-        raise ValueError(
-            "random_state must be a whole number that is not negative, a NumPy generator or "
-            f"None, not {random_state!r}"
-        ) from None

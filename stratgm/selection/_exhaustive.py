@@ -84,7 +84,7 @@ class Enumeration:
         slack = (
             SLACK
             * self.model.tol
-            * max(abs(self.trials[full].cost), len(self.study.folding.data.rows))
+            * max(abs(self.trials[full].cost), self.study.folding.data.n_rows)
         )
         used: set[int] = set()
         while True:

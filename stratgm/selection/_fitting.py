@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from stratgm._checks import silenced
 from stratgm._typing import Array
 from stratgm.data._recordings import predicted_rows
 from stratgm.data._rows import Rows
@@ -18,6 +20,7 @@ from stratgm.estimators._base import StratifiedEstimator
 from stratgm.estimators._contract import Internals
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.graphs._reuse import reusing
+from stratgm.kernels._groups import grouped_sums
 from stratgm.penalties._couplings import Group
 from stratgm.penalties._separable import link_norms
 from stratgm.selection._freedom import degrees_of_freedom
@@ -34,6 +37,7 @@ class Fold:
     summary: Summary
     rows: Rows | None  # on which the likelihood is measured
     weight: float = 1.0  # a factor on the losses
+    constant: float = 0.0  # what the rows lack of the log-likelihood, if they stand in for others
 
 
 @dataclass
@@ -75,6 +79,7 @@ class Outcome:
     log_likelihood: float = math.nan  # the total
     n_samples: float = math.nan
     freedom: float = math.nan
+    equations: tuple[int, float] = 1, 1.0  # their number, and that of the variances
     link_bits: float = math.nan  # the distinct links times the log of the number to choose from
     n_links: float = math.nan  # the mean over the vertices
     objective: float = math.nan  # of the penalised fit, as is the next
@@ -114,6 +119,14 @@ Task = tuple[int, list[Candidate], Solution | None]
 """The number of a fold, the candidates, and a solution to start from or None."""
 
 
+@contextmanager
+def quiet() -> Iterator[None]:
+    """No warnings from this thread: what an inner fit would warn of is in its outcome."""
+    with silenced(), np.errstate(all="ignore"):
+        yield
+
+
+@quiet()
 def run_chain(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | None]:
     """Fit candidates to one fold, each from the solution before it; return the last one."""
     index, candidates, start = task
@@ -130,10 +143,9 @@ def run_chain(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | No
     return outcomes, start
 
 
-def run_chain_quietly(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | None]:
-    """For another process. Warning filters are global, so threads leave them to their caller."""
-    with warnings.catch_warnings(), reusing(job.folds[task[0]].summary.schema.graph):
-        warnings.simplefilter("ignore")
+def run_chain_remotely(job: FittingJob, task: Task) -> tuple[list[Outcome], Solution | None]:
+    """For another process, which has its own copy of the graph to analyse."""
+    with reusing(job.folds[task[0]].summary.schema.graph):
         return run_chain(job, task)
 
 
@@ -172,6 +184,8 @@ def _finish(
     structure = None
     if job.relax or job.count_freedom:
         structure = fit.structure()
+        if "alpha" in candidate.options and is_shrunk(fit) and not job.threshold:
+            _refuse_saturated(fit, structure)
     if job.relax and candidate.links is None and (job.threshold or is_shrunk(fit)):
         assert structure is not None
         support, pattern = support_of(fit, structure), structure.key()
@@ -180,7 +194,7 @@ def _finish(
             support, pattern = Support(zeros_options(fit.model, topology)), topology.tobytes()
         outcome.support, outcome.key = support, _refit_key(pattern, fit.problem, candidate)
         if known := job.refits.get(outcome.key):
-            names = "log_likelihood", "n_samples", "freedom", "link_bits"
+            names = "log_likelihood", "n_samples", "freedom", "equations", "link_bits"
             return replace(outcome, error=known.error, **{n: getattr(known, n) for n in names})
         model = copy.copy(fit.model).set_params(max_iter=min(fit.model.max_iter, REFIT_ITERATIONS))
         fit = refit(model, fold.summary, support, replace(fit.solution, _state=None))
@@ -193,10 +207,36 @@ def _finish(
         outcome.weights = link_weights(fit)
     if fold.rows is not None:
         outcome.log_likelihood, outcome.n_samples = _likelihood(fit.model, fold.rows, job.lead_in)
+        outcome.log_likelihood += fold.constant
     if job.count_freedom:
         assert structure is not None
         _count(fit, structure, outcome)
     return outcome
+
+
+def _refuse_saturated(fit: Fit, structure: Structure) -> None:
+    """With fewer rows than possible terms, the likelihood grows without end as links are added.
+
+    Fits on the way there are slow and fit noise. The criteria's theory bounds the size of the
+    candidates for that reason, and the bound here is half of the rows.
+    """
+    problem, counts, groups = fit.problem, fit.model.counts_, structure.groups
+    if problem.link_terms.ridge.any():
+        return
+    if smoothing(problem.coupling) is None:
+        members = np.bincount(groups.ravel() + 1)[groups + 1]
+        free = ((groups >= 0) / members).sum(axis=1)  # fused vertices share the cost
+    else:  # coupled vertices must all stay finite together
+        ties = problem.coupling.ties()
+        seen = grouped_sums((groups >= 0).astype(float), ties, ties.max() + 1)
+        free, counts = np.count_nonzero(seen, axis=1), np.bincount(ties, counts)
+    internals = Internals(fit.model)
+    terms, most = internals.regressors(free), internals.regressors(np.array(groups.shape[1]))
+    if (dense := (counts > 0) & (most >= counts) & (terms > counts / 2 + 2)).any():
+        k = dense.argmax()
+        raise ValueError(
+            f"too dense to judge: {terms[k]:.0f} terms in each equation, for {counts[k]:g} rows"
+        )
 
 
 def is_shrunk(fit: Fit) -> bool:
@@ -271,10 +311,11 @@ def count_links(model: StratifiedEstimator, weights: Array) -> Array:
 
 def _likelihood(model: StratifiedEstimator, rows: Rows, lead_in: int) -> tuple[float, float]:
     values = Internals(model).log_likelihood(rows)
-    if rows.recording is not None:
-        values = values[predicted_rows(rows, lead_in)]
     weight = np.ones(len(values)) if rows.weight is None else rows.weight
-    total = float(values[weight > 0] @ weight[weight > 0])
+    if rows.recording is not None:
+        predicted = predicted_rows(rows, lead_in)
+        values, weight = values[predicted], weight[predicted]
+    total = float(values[weight != 0] @ weight[weight != 0])
     if not math.isfinite(total):
         raise ValueError("the fitted model gives some row a likelihood of zero, or none")
     return total, float(weight.sum())
@@ -283,7 +324,9 @@ def _likelihood(model: StratifiedEstimator, rows: Rows, lead_in: int) -> tuple[f
 def _count(fit: Fit, structure: Structure, outcome: Outcome) -> None:
     model, layout = fit.model, fit.problem.loss.layout
     free = degrees_of_freedom(fit.solution.theta, fit.problem, structure)
-    outcome.freedom = Internals(model).count_parameters(free)
+    internals = Internals(model)
+    outcome.freedom = internals.count_parameters(free)
+    outcome.equations = internals.n_equations, internals.count_variances(free)
     # For a network this gives the 4 gamma |E| log n of Foygel and Drton.
     choices = (
         len(model.nodes_) ** 2

@@ -1,11 +1,20 @@
-"""Minimising a cost along one direction in log space, with few evaluations."""
+"""Minimising a cost along one direction in log space, with few evaluations.
+
+A walk brackets the minimum, the gaps beside it are halved, and parabolas finish. The halving is
+needed because the cost is no parabola over a decade: that of a norm falls ever faster as the
+penalty grows, turns within a factor of two, and is flat once nothing is left to remove. Its whole
+valley can lie between two steps of the walk.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
-FINEST = 1 / 16  # decades; positions are multiples of it, so that candidates recur
+FINEST = 1 / 32  # decades; positions are multiples of it, so that candidates recur
 REFINEMENTS = 2
+RIM = 0.1  # of the fall towards a plateau, within which a cost counts as on it
+SAME = 0.05  # resolutions within which two costs lie on one plateau
 
 
 @dataclass
@@ -21,6 +30,7 @@ class Line:
     limits: tuple[float, float]
     resolution: float
     without: float = math.nan  # the cost at minus infinity, if known
+    widest: float = 0.25  # the gap beside the minimum across which a parabola is trusted
     known: dict[float, float] = field(default_factory=dict)
 
     @property
@@ -32,6 +42,8 @@ class Line:
         self._visit([0.0])
         while ahead := [t for side in (-1, 1) for t in self._next(side, step, patience)]:
             self._visit(ahead)
+        while middle := self._halving():
+            self._visit(middle)
         for _ in range(REFINEMENTS):
             self._visit(self._refinement())
         return self.best
@@ -56,6 +68,38 @@ class Line:
         is_inside = self.expected[0] < inward[0] < self.expected[1]
         return [position] if worse < patience and is_inside else []
 
+    def _halving(self) -> list[float]:
+        """The middle of the wide gap beside the minimum that could hide the most, if any could."""
+        least, gaps = self.known[self.best], []
+        points = sorted(self.known.items())
+        steps = list(pairwise([(-math.inf, self.without), *points, (math.inf, math.nan)]))
+        is_on_plateau = any(
+            self._is_flat(*step) and min(step[0][1], step[1][1]) == least for step in steps[1:]
+        )
+        for before, gap, after in zip(steps, steps[1:], steps[2:], strict=False):
+            (a, at_a), (b, at_b) = gap
+            # The last links leave in no order, so a plateau's rim is rough.
+            near = self.resolution + (
+                RIM * (at_a - at_b) if is_on_plateau and math.inf > at_a > at_b else 0.0
+            )
+            if not min(at_a, at_b) <= least + near < math.inf or self._is_flat(*gap):
+                continue
+            # A plateau hides where it begins, and a shallow valley lies just before that.
+            if b - a <= self.widest / (2 if self._is_flat(*after) else 1):
+                continue
+            # Up to its minimum the cost is convex in the penalty itself, not in its logarithm.
+            far, at_far = before[0]
+            fall = (at_far - at_a) * (10**b - 10**a) / (10**a - 10**far)
+            if math.isnan(fall):  # nothing is known to the left
+                fall = math.inf if abs(at_a - at_b) > self.resolution else 0.0
+            if math.isinf(at_a) or at_a - fall < least - self.resolution:
+                # The side with the lower far end is the likelier one.
+                gaps.append((max(at_a, at_b), round((a + b) / 2 / FINEST) * FINEST))
+        return [middle for _, middle in sorted(gaps) if middle not in self.known][:1]
+
+    def _is_flat(self, first: tuple[float, float], second: tuple[float, float]) -> bool:
+        return abs(first[1] - second[1]) <= SAME * self.resolution
+
     def _refinement(self) -> list[float]:
         """The vertex of the parabola through the best position and its neighbours."""
         positions, b = sorted(self.known), self.best
@@ -70,9 +114,9 @@ class Line:
             bend = (left / (b - a) + right / (c - b)) / (c - a)
             # No position between the neighbours can gain more than this if the cost is convex.
             possible = max(left * (c - b) / (b - a), right * (b - a) / (c - b))
-            if possible <= 4 * self.resolution:
+            if possible <= self.resolution:
                 return []
             vertex = (b + c) / 2 - right / (c - b) / (2 * bend)
-            if bend * (vertex - b) ** 2 <= self.resolution / 2:
+            if bend * (vertex - b) ** 2 <= self.resolution / 4:
                 return []
         return [round(vertex / FINEST) * FINEST]

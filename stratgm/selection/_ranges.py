@@ -33,10 +33,11 @@ class Range:
     low: float
     start: float
     high: float
+    is_smooth: bool = False  # whether the fit nears its limit gradually, as under a quadratic term
 
     @classmethod
     def around(cls, start: float, factor: float = MARGIN) -> Range:
-        return cls(start / factor, start, start * factor)
+        return cls(start / factor, start, start * factor, is_smooth=True)
 
 
 class Scales:
@@ -53,6 +54,8 @@ class Scales:
     def range(self, name: str) -> Range:
         """``name`` is an option of the estimator, or "strength.FACTOR"."""
         option, _, factor = name.partition(".")
+        if own := Internals(self.estimator).search_range(name, self.summary):
+            return Range(*own)
         if option == "alpha":
             slopes = _dual_norms(self._null_gradient, self._layout)[:, self._penalized]
             typical = slopes.max(axis=1, initial=0.0).mean() or 1.0
@@ -90,7 +93,7 @@ class Scales:
         middle = np.sqrt(least * greatest)
         if self.estimator.coupling == "laplacian":
             c = self._curvature
-            return Range(c / greatest / MARGIN, c / middle, MARGIN * c / least)
+            return Range(c / greatest / MARGIN, c / middle, MARGIN * c / least, is_smooth=True)
         # Vertices fuse once the edges can carry the gradients of the pooled fit between them.
         gradient = weighted_gradient(self._problem, self._pooled)
         gradient -= gradient.mean(axis=0)

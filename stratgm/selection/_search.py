@@ -126,7 +126,8 @@ class _Descent:
             home = -self.position[names[0]]  # from a plateau, the way back is towards the start
             low, high = min(home, 0.0), max(home, 0.0)
         without = self._cost() if self.off & set(names) else math.nan
-        line = Line(costs, (low, high), limits, self.study.resolution, without)
+        widest = 0.5 if all(self.ranges[name].is_smooth for name in names) else 0.25
+        line = Line(costs, (low, high), limits, self.study.resolution, without, widest)
         step = 1.0 if first or math.isfinite(without) else 0.5
         shift = line.search(0.25, 4) if self.is_rough else line.search(step, 1)
         if not line.known[shift] >= without:

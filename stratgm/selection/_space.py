@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from stratgm._checks import listing, non_negative
-from stratgm.data._recordings import check_recordings, recording_starts
 from stratgm.selection._data import TrainingData
 from stratgm.selection._study import Point
 
 NOT_MODELS = ("by", "backend", "n_jobs", "verbose", "warm_start", "checkpoint")
+# The values of these score different rows, or different transforms of them.
+NOT_COMPARABLE = ("missing", "copula", "max_gap")
 
 
 @dataclass
@@ -54,9 +55,9 @@ class Space:
         if not data.internals.is_series:
             return 0
         slow = {n: v for n, v in self.grids.items() if n in data.internals.summary_options}
-        most = max(data.lead_in(options) for options in Space(slow).combinations({}))
-        check_recordings(data.rows, most)
-        return most
+        deepest = max(Space(slow).combinations({}), key=data.lead_in)
+        data.check(data.model(deepest))
+        return data.lead_in(deepest)
 
 
 def as_mapping(params: Any, data: TrainingData) -> Mapping[str, Any]:
@@ -81,6 +82,12 @@ def as_mapping(params: Any, data: TrainingData) -> Mapping[str, Any]:
 def check_name(name: Any, data: TrainingData, argument: str) -> None:
     names = [key for key in data.estimator.get_params(deep=False) if key not in NOT_MODELS]
     names += [f"strength.{factor}" for factor in data.schema.graph.factors]
+    if name in names and name in NOT_COMPARABLE:
+        raise ValueError(
+            f"{argument} names {name!r}, which changes what is scored, so its values cannot be "
+            "compared; set it on the estimator"
+        )
+    names = [key for key in names if key not in NOT_COMPARABLE]
     if name not in names:
         raise ValueError(
             f"{argument} names {name!r}, which cannot be tuned; the estimator has "
@@ -109,17 +116,15 @@ def numbers(argument: str, values: Any) -> list[float]:
 def _lag_orders(name: str, data: TrainingData) -> list[int]:
     """The orders that the recordings can bear, if the option is a whole number of rows."""
     current = getattr(data.estimator, name, None)
-    if (
-        not isinstance(current, Integral)
-        or isinstance(current, bool)
-        or data.rows.recording is None
-    ):
+    if not isinstance(current, Integral) or isinstance(current, bool):
         return []
     if data.lead_in({name: int(current) + 1}) == data.lead_in({}):
         return []
-    rows = data.rows
-    shortest = int(np.diff(recording_starts(rows)).min())
-    per_vertex = len(rows) / len(np.unique(data.ties()[rows.vertex]))
+    recordings = data.recordings
+    # Pieces that gaps leave too short are left out, but a whole recording would be refused.
+    is_cut = recordings.n_dropped or getattr(data.estimator, "max_gap", None) is not None
+    shortest = recordings.typical if is_cut else int(recordings.lengths[0])
+    per_vertex = recordings.counts.sum() / len(np.unique(data.ties()[recordings.counts > 0]))
     schwert = 12 * (per_vertex / 100) ** 0.25  # the usual ceiling on the order of an AR model
     most = int(max(1, min(schwert, shortest / 4, per_vertex / (2 * data.schema.n_variables + 2))))
     return list(range(0 if is_allowed(data, name, 0) else 1, most + 1))

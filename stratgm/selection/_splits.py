@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +13,64 @@ from stratgm._typing import Array
 from stratgm.data._recordings import recording_starts
 from stratgm.data._rows import Rows
 
+if TYPE_CHECKING:
+    from stratgm.selection._data import TrainingData
+
 RowSplit = tuple[Array, Array]  # the numbers of the training and the held-out rows
 
 LEAST_ROWS = 2  # that a group of coupled vertices keeps, so that it has a mean and a spread
+
+
+def make_splits(
+    data: TrainingData, cv: Any, kind: str, groups: Any, lead_in: int, random_state: Any
+) -> list[RowSplit]:
+    rows, is_series = data.rows, data.internals.is_series
+    if groups is not None and not is_splitter(cv):
+        raise ValueError("groups is for a splitter in cv that uses it, such as GroupKFold()")
+    if not isinstance(cv, Integral):
+        if kind != "auto":
+            raise ValueError(f"split={kind!r} needs a number of folds in cv, not {cv!r}")
+        splits = given_splits(cv, rows, groups)
+    elif kind == "forward":
+        # Strata that come and go in one table share its clock; separate recordings have their own.
+        apart = is_series and (data.per_row.get("series") is not None or is_stacked(rows))
+        splits = forward_splits(rows, whole_number("cv", cv), lead_in, not apart)
+    else:
+        count, classes, ties = whole_number("cv", cv, 2), data.classes(), data.ties()
+        if kind == "blocked" or is_series:
+            splits = blocked_splits(rows, count, lead_in)
+        else:
+            splits = random_splits(rows, count, classes, generator(random_state))
+        splits = [mended(split, rows, ties, classes, lead_in) for split in splits]
+
+    def has_samples(index: Array) -> bool:
+        part = subset(replace(rows, y=None), index, lead_in)
+        return bool(len(part) if part.weight is None else part.weight.any())
+
+    usable = [split for split in splits if all(map(has_samples, split))]
+    if not usable or (len(usable) < len(splits) and not isinstance(cv, Integral)):
+        raise cannot_split(len(rows), lead_in)
+    return usable
+
+
+def cannot_split(n_rows: float, lead_in: int) -> ValueError:
+    lags = f" in stretches longer than {lead_in} lags" if lead_in else ""
+    return ValueError(
+        f"the {n_rows:.0f} sample{'s' * (n_rows != 1)} cannot be split so that each fold has "
+        f"rows to fit and to hold out{lags}; change cv, or use a criterion such as 'bic'"
+    )
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31)
+    try:
+        return np.random.default_rng(random_state)
+    except (TypeError, ValueError):
+        raise ValueError(
+            "random_state must be a whole number that is not negative, a NumPy generator or "
+            f"None, not {random_state!r}"
+        ) from None
 
 
 def subset(rows: Rows, index: Array, lead_in: int = 0) -> Rows:
@@ -40,24 +96,29 @@ def without_first(rows: Rows, count: int, lead_in: int) -> Rows:
     return subset(rows, np.flatnonzero(age >= count), lead_in)
 
 
-def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> list[RowSplit]:
+def dealt(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> Array:
     """Deal the shuffled rows of each vertex and class out to the folds in turn."""
     keys = [rng.permutation(len(rows)), *([] if classes is None else [classes]), rows.vertex]
     fold = np.empty(len(rows), np.int64)
     fold[np.lexsort(keys)] = np.arange(len(rows)) % n_splits
+    return fold
+
+
+def random_splits(rows: Rows, n_splits: int, classes: Array | None, rng: Any) -> list[RowSplit]:
+    fold = dealt(rows, n_splits, classes, rng)
     return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
 
 
 def blocked_splits(rows: Rows, n_splits: int, lead_in: int) -> list[RowSplit]:
     """Hold out each stretch of time in turn."""
-    fold = _stretches(rows, timelines(rows), n_splits, lead_in, spread=True)
+    fold = stretches(rows, timelines(rows), n_splits, lead_in, spread=True)
     return [(np.flatnonzero(fold != f), np.flatnonzero(fold == f)) for f in range(n_splits)]
 
 
 def forward_splits(rows: Rows, n_splits: int, lead_in: int, one_clock: bool) -> list[RowSplit]:
     """Hold out each stretch of time but the first, and fit to all that came before it."""
     timeline = np.zeros(len(rows), np.int64) if one_clock else timelines(rows)
-    stage = _stretches(rows, timeline, n_splits + 1, lead_in, spread=False)
+    stage = stretches(rows, timeline, n_splits + 1, lead_in, spread=False)
     return [(np.flatnonzero(stage <= s), np.flatnonzero(stage == s + 1)) for s in range(n_splits)]
 
 
@@ -80,7 +141,10 @@ def is_splitter(cv: Any) -> bool:
 
 def given_splits(cv: Any, rows: Rows, groups: Any) -> list[RowSplit]:
     """The splits of a scikit-learn splitter or a list, which number the caller's rows."""
-    place = np.arange(len(rows)) if rows.position is None else np.argsort(rows.position)
+    place = np.arange(len(rows))  # of each of the caller's rows, and -1 for a dropped one
+    if rows.position is not None:
+        place = np.full(len(rows) + rows.n_dropped, -1)
+        place[rows.position] = np.arange(len(rows))
     if is_splitter(cv):
         labels = rows.vertex if rows.y is None else rows.y
         cv = list(cv.split(rows.X[place], labels[place], groups))
@@ -89,10 +153,10 @@ def given_splits(cv: Any, rows: Rows, groups: Any) -> list[RowSplit]:
     except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
             "cv must be a number of folds, a scikit-learn splitter, or a list of (train, test) "
-            f"pairs of row numbers below {len(rows)}: {error}"
+            f"pairs of row numbers below {len(place)}: {error}"
         ) from None
     whole_number("the number of splits in cv", len(splits))
-    return splits
+    return [(train[train >= 0], test[test >= 0]) for train, test in splits]
 
 
 def is_stacked(rows: Rows) -> bool:
@@ -113,7 +177,7 @@ def timelines(rows: Rows) -> Array:
     return np.repeat(np.where(low == high, low, own), np.diff(starts))
 
 
-def _stretches(rows: Rows, timeline: Array, count: int, lead_in: int, spread: bool) -> Array:
+def stretches(rows: Rows, timeline: Array, count: int, lead_in: int, spread: bool) -> Array:
     """Number ``count`` consecutive stretches of each timeline.
 
     A timeline that is too short gets fewer, and with ``spread`` the numbers go on from those of

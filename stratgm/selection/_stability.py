@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from stratgm._checks import warn, whole_number
 from stratgm._typing import Array
 from stratgm.selection import _splits
-from stratgm.selection._data import Folding, TrainingData, generator
+from stratgm.selection._data import Folding, TrainingData
 from stratgm.selection._fitting import Candidate, Fold, Outcome, Task
 from stratgm.selection._ranges import Scales
 from stratgm.selection._space import numbers
@@ -110,7 +110,7 @@ def stability_selection(
     [[0, 1], [1, 0]]
     """
     n_resamples, fraction = whole_number("n_resamples", n_resamples), _share("fraction", fraction)
-    data, rng = TrainingData(estimator, X, y, per_row), generator(random_state)
+    data, rng = TrainingData(estimator, X, y, per_row), _splits.generator(random_state)
     study = Study(Folding(data, data.lead_in({})), None)
     blocks = _blocks(data, study.folding.lead_in, block_length)
     if alphas is None and data.estimator.alpha:

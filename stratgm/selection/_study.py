@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import copy
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from numbers import Real
 from typing import Any
@@ -29,8 +29,9 @@ from stratgm.selection._fitting import (
     Outcome,
     Task,
     fingerprint,
+    quiet,
     run_chain,
-    run_chain_quietly,
+    run_chain_remotely,
 )
 from stratgm.solver._solution import Solution
 
@@ -90,10 +91,8 @@ class Study:
 
     @contextmanager
     def running(self, title: str, verbose: bool | None) -> Iterator[None]:
-        """Inner fits are silent: what they would warn of is in their outcomes."""
         with self.backend._session(), Progress(title, verbose) as self._progress:
-            with warnings.catch_warnings(), reusing(self.folding.data.schema.graph):
-                warnings.simplefilter("ignore")
+            with quiet(), reusing(self.folding.data.schema.graph):
                 yield
             self.report(1.0, self._note)
         self._starts = []
@@ -101,9 +100,20 @@ class Study:
     @property
     def resolution(self) -> float:
         """Costs that differ by less are as good as equal."""
-        n_rows = len(self.folding.data.rows)
+        n_rows = self.folding.data.n_rows
         noise = 0.03 * math.sqrt(n_rows) * self.folding.is_held_out  # far less than that of the sum
         return max(0.2, self.job.template.tol * n_rows, noise)
+
+    @cached_property
+    def _is_system(self) -> bool:
+        """Whether AICc and KICc count by equation. All candidates must share one form.
+
+        Networks keep their papers' form wherever the rows outnumber any candidate's parameters.
+        """
+        data = self.folding.data
+        n, internals = data.schema.n_variables, data.internals
+        most = max(n**2 * (self.folding.lead_in + 1), internals.parameter_size(n))
+        return not internals.is_network or data.n_rows <= len(data.schema.graph) * most
 
     def options(self, point: Point) -> dict[str, Any]:
         """A point as arguments of ``set_params``."""
@@ -171,7 +181,7 @@ class Study:
         job = replace(self.job, template=template, folds=folds)
         if not self.is_local:
             template.n_jobs = 1
-            return self.backend._map(run_chain_quietly, tasks, job, self.n_jobs)
+            return self.backend._map(run_chain_remotely, tasks, job, self.n_jobs)
         cores = count_jobs(self.n_jobs)
         size = len(schema.graph) * Internals(template).parameter_size(schema.n_variables)
         n_threads = min(cores, len(tasks)) if size >= THREADED_SIZE else 1
@@ -183,7 +193,8 @@ class Study:
         first = outcomes[0]
         if not trial.error and self.job.count_freedom:
             extra = 2 * self.gamma * first.link_bits
-            trial.criteria = criteria(first.log_likelihood, first.freedom, first.n_samples, extra)
+            size = first.log_likelihood, first.freedom, first.n_samples
+            trial.criteria = criteria(*size, extra, *(first.equations if self._is_system else ()))
             trial.cost = trial.criteria[str(self.criterion)]
         elif not trial.error and self.criterion:
             trial.cost = -2 * trial.total("log_likelihood")

@@ -13,8 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from stratgm._checks import non_negative, one_of, positive, warn
 from stratgm.selection._criteria import CRITERIA
-from stratgm.selection._data import Folding, TrainingData, checked_arguments, make_splits
+from stratgm.selection._data import Folding, GivenCovariances, TrainingData
 from stratgm.selection._final import final_fit
+from stratgm.selection._opening import Splitting, opened
+from stratgm.selection._routing import with_inner_requests, without_aliases
 from stratgm.selection._search import edges, search
 from stratgm.selection._space import Space
 from stratgm.selection._study import Study
@@ -37,6 +39,9 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
 
     Once fitted it stands in for ``best_estimator_``: ``score``, ``predict``, ``at`` and the other
     methods and fitted attributes are that estimator's.
+
+    It is for prediction. The network that predicts best has many false links, so they are not
+    findings; `NetworkDiscovery` reports links at a stated error rate.
 
     Parameters
     ----------
@@ -102,6 +107,12 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         *("n_splits_", "_table"),
     )
 
+    # What `set_fit_request` and its like accept, beyond the names in the methods' signatures.
+    __metadata_request__fit: ClassVar = dict.fromkeys(
+        ("series", "time", "y_val", "strata_val", "sample_weight_val", "series_val", "time_val")
+    )
+    __metadata_request__score: ClassVar = dict.fromkeys(("sample_weight", "series", "time"))
+
     def __init__(
         self,
         estimator: Any,
@@ -137,6 +148,7 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         ----------
         X, y, strata, sample_weight, **per_row
             As in the estimator's ``fit``, which for a time series has ``series`` and ``time``.
+            X may be Parquet files or a Ray Dataset.
         groups : array of N labels, optional
             For a splitter in ``cv`` that needs them.
         X_val : optional
@@ -144,16 +156,50 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
             It only scores: ``best_estimator_`` is fitted to X.
         """
         self._check_options()
+        per_row |= {"strata": strata, "sample_weight": sample_weight, "groups": groups}
+        per_row = without_aliases(self, "fit", per_row | {"X_val": X_val})
+        groups, X_val = per_row.pop("groups", None), per_row.pop("X_val", None)
         held_out = {n[:-4]: per_row.pop(n) for n in list(per_row) if n.endswith("_val")}
-        data = TrainingData(
-            self.estimator, X, y, per_row | {"strata": strata, "sample_weight": sample_weight}
-        )
+        options = self.criterion, self.cv, self.split, self.random_state
+        splitting = Splitting(*options, groups, X_val, held_out)
+        splitting.check()
+        with opened(self.estimator, X, y, per_row, self.params, splitting) as data:
+            space = self._space(data)
+            return self._tune(space, splitting.folding(data, space.lead_in(data)))
+
+    def fit_covariances(
+        self, covariances: Any, counts: Any, *, variables: Any = None, ddof: int = 0
+    ) -> Self:
+        """Search by an information criterion, given covariance matrices and sample sizes.
+
+        The arguments are those of the estimator's ``fit_covariances``.
+        """
+        self._check_options()
+        if self.criterion == "likelihood":
+            raise ValueError(
+                "covariance matrices have no rows to hold out; give Tuned an information "
+                "criterion, such as criterion='ebic'"
+            )
+        data = GivenCovariances(self.estimator, covariances, counts, variables, ddof)
+        return self._tune(self._space(data), Folding(data))
+
+    def _space(self, data: TrainingData) -> Space:
         space = Space.of(self.params, data)
-        folding = self._folding(data, space, groups, X_val, held_out)
+        if "center" in space.grids and self.criterion != "likelihood":
+            raise ValueError("information criteria do not count means, so center needs folds")
+        if "series" in space.grids.get("center", ()) and len(space.grids["center"]) > 1:
+            raise ValueError(
+                "center='series' also centres the held-out rows, so its score cannot be compared "
+                "with the others'; set it on the estimator"
+            )
+        return space
+
+    def _tune(self, space: Space, folding: Folding) -> Self:
+        data = folding.data
         relax = not folding.is_held_out if self.relax is None else self.relax
         tol = self.search_tol
         if tol is None and folding.is_held_out:
-            tol = max(data.estimator.tol, min(LOOSEST_TOL, 0.3 / len(data.rows)))
+            tol = max(data.estimator.tol, min(LOOSEST_TOL, 0.3 / data.n_rows))
         study = Study(folding, self.criterion, relax=relax, gamma=self.gamma, tol=tol)
         with study.backend._session():
             with study.running("tuning", self.verbose):
@@ -183,7 +229,12 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, *, strata: Any = None, **per_row: Any) -> float:
         """The ``score`` of ``best_estimator_``."""
         check_is_fitted(self)
-        return self.best_estimator_.score(X, y, strata=strata, **per_row)
+        per_row = without_aliases(self, "score", per_row | {"strata": strata})
+        return self.best_estimator_.score(X, y, **per_row)
+
+    def get_metadata_routing(self) -> Any:
+        """What the estimator and the splitter request, unless this object was told otherwise."""
+        return with_inner_requests(super().get_metadata_routing(), self.estimator, self.cv)
 
     def _check_options(self) -> None:
         one_of("criterion", self.criterion, ("likelihood", *CRITERIA))
@@ -192,34 +243,6 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
             positive("search_tol", self.search_tol)
         if not (self.relax is None or isinstance(self.relax, bool | np.bool_)):
             raise ValueError(f"relax must be True, False or None, not {self.relax!r}")
-
-    def _folding(
-        self, data: TrainingData, space: Space, groups: Any, X_val: Any, held_out: dict[str, Any]
-    ) -> Folding:
-        lead_in = space.lead_in(data)
-        if X_val is None and (given := [n for n, value in held_out.items() if value is not None]):
-            raise ValueError(f"{given[0]}_val is given without X_val")
-        if self.criterion != "likelihood":
-            if X_val is not None or groups is not None:
-                raise ValueError(
-                    f"criterion={self.criterion!r} holds no rows out, so it has no use for X_val "
-                    "or groups; use criterion='likelihood'"
-                )
-            if "center" in space.grids:
-                raise ValueError("information criteria do not count means, so center needs folds")
-            return Folding(data, lead_in)
-        if X_val is None:
-            splits = make_splits(data, self.cv, self.split, groups, lead_in, self.random_state)
-            return Folding(data, lead_in, splits)
-        if groups is not None:
-            raise ValueError("X_val replaces the folds, so it has no use for groups; drop either")
-        y_val = held_out.pop("y", None)
-        if y_val is None and isinstance(data.per_row.get("y"), str):
-            y_val = data.per_row["y"]
-        arguments = checked_arguments(data.estimator, X_val, y_val, held_out, "_val")
-        folding = Folding(data, lead_in, validation=(X_val, arguments))
-        folding.folds({})  # refuses a bad validation set now, and not candidate by candidate
-        return folding
 
     def __getattr__(self, name: str) -> Any:
         """Offer the public methods and fitted attributes of the best estimator."""

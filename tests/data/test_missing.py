@@ -63,12 +63,21 @@ def test_a_dropped_row_gets_nan(name):
     model = clone(model).set_params(by="g", missing="drop").fit(frame, **arguments)
     X = frame[[*"abcg"]]
     lacking = X.isna().any(axis=1).to_numpy()
-    for method in ("score_samples", "predict", "predict_proba", "decision_function"):
+    for method in ("score_samples", "predict", "predict_proba", "decision_function", "mahalanobis"):
         if function := getattr(model, method, None):
             values = function(X)
             assert pd.isna(values[lacking]).all()
             assert_array_equal(values[~lacking], function(X.dropna()))
             assert pd.isna(function(X[lacking])).all()
+
+
+def test_a_dropped_row_of_items_gets_nan():
+    frame = holed()
+    frame[[*"abc"]] = (frame[[*"abc"]] > 0).mask(frame[[*"abc"]].isna()).astype(float)
+    model = stratgm.StratifiedIsing(by="g", missing="drop").fit(frame)
+    lacking = frame.isna().any(axis=1)
+    assert_array_equal(np.isnan(model.score_samples(frame)), lacking)
+    assert_array_equal(np.isnan(model.conditional_probability(frame)).all(axis=1), lacking)
 
 
 def test_arrays_and_lists_lose_the_same_rows():

@@ -6,7 +6,14 @@ import pytest
 import zoo
 from scipy import stats
 
-from stratgm import StratifiedCovariance, StratifiedRegressor, Tuned, graphs
+from stratgm import (
+    StratifiedCovariance,
+    StratifiedGranger,
+    StratifiedRegressor,
+    Tuned,
+    datasets,
+    graphs,
+)
 from stratgm.penalties import Eigen
 from stratgm.selection import _freedom, information_criteria
 from stratgm.selection._criteria import criteria
@@ -123,3 +130,57 @@ def test_an_eigen_stratified_model_counts_its_span_and_keeps_it_in_a_refit(limit
     assert found == pytest.approx(2 * 5 + 1, abs=0.01 if limit else 3)  # with the noise variance
     tuned = Tuned(model, {"alpha": [1e-4]}, criterion="bic").fit(X, targets["real"], strata=strata)
     assert np.linalg.matrix_rank(tuned.coef_, tol=1e-6) == 2
+
+
+def test_the_corrections_of_a_system_are_unbiased():
+    """A regression of n outputs on q inputs, whose true coefficients are 0 and noise is white."""
+    N, n, q = 20, 3, 5
+    noise = np.random.default_rng(0).normal(size=(60_000, N, n))
+    fitted, left = (np.einsum("sri,srj->sij", e, e) for e in (noise[:, :q], noise[:, q:]))
+    inverse, log_det = np.linalg.inv(left / N), np.linalg.slogdet(left / N)[1]
+    forward = np.einsum("sij,sji->s", inverse, N * np.eye(n) + fitted) - N * n
+    backward = np.einsum("sii->s", left + fitted) - N * log_det - N * n
+    found = criteria(0.0, n * q + 6, N, 0.0, n, 6)
+    assert found["aicc"] == pytest.approx(forward.mean(), rel=0.01)
+    assert found["kicc"] == pytest.approx((forward + backward).mean(), rel=0.01)
+
+
+@pytest.mark.parametrize(("criterion", "least"), [("aicc", 0.65), ("kicc", 0.8)])
+def test_corrected_criteria_serve_more_parameters_than_rows(criterion, least):
+    truth = datasets.make_granger(20, lags=1, n_vertices=5, density=0.1, random_state=0)
+    X, strata = truth.sample(150, random_state=0)
+    tuned = Tuned(StratifiedGranger(coupling=None), criterion=criterion).fit(X, strata=strata)
+    found, best = tuned.topology(), tuned.results_.iloc[tuned.best_index_]
+    assert 2 * (found & truth.topology).sum() / (found.sum() + truth.topology.sum()) > least
+    spare = 745 - 5 * (best.n_links / 20 + 1 + 21)  # the own past, then n + 1
+    assert best.aicc + 2 * best.log_likelihood == pytest.approx(2 * best.df * 745 / spare)
+
+
+@pytest.mark.parametrize("relax", [True, False])
+@pytest.mark.parametrize("model", [StratifiedCovariance(), StratifiedGranger()], ids=repr)
+def test_with_fewer_rows_than_variables_dense_candidates_are_not_judged(model, relax):
+    X = np.random.default_rng(0).normal(size=(14, 18))
+    X[:, 1:] += 0.6 * X[:, :-1].copy()
+    tuned = Tuned(model, criterion="ebic", relax=relax).fit(X)
+    results = tuned.results_
+    dense = results.message.str.startswith("too dense")
+    assert dense.any()
+    assert results.n_links[dense].min() > results.n_links[results.status == "ok"].max() > 30
+    assert results.n_links[tuned.best_index_] < 18
+    assert results.n_iter.max() < 500
+
+
+@pytest.mark.parametrize("name", ["covariance", "sem", "complex"])
+def test_covariance_matrices_have_the_criteria_of_their_rows(name):
+    model, X, _, strata = zoo.problem(name.replace("complex", "covariance"), center="stratum")
+    X = X + 1j * np.roll(X, (1, 1), (0, 1)) if name == "complex" else X
+    matrices = {label: np.cov(X[strata == label].T, bias=True) for label in zoo.LABELS}
+    tuned = Tuned(model, {"alpha": [0.02, 0.2]}, criterion="ebic")
+    expected = tuned.fit(X, strata=strata).results_
+    found = tuned.fit_covariances(matrices, 60).results_
+    for column in ("log_likelihood", "df", "ebic"):
+        np.testing.assert_allclose(found[column], expected[column], rtol=1e-6)
+    with pytest.raises(ValueError, match="no rows to hold out"):
+        Tuned(model).fit_covariances(matrices, 60)
+    with pytest.raises(ValueError, match="StratifiedGranger needs rows"):
+        Tuned(StratifiedGranger(), criterion="bic").fit_covariances(matrices, 60)

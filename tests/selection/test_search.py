@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import zoo
 
-from stratgm import StratifiedCovariance, graphs
+from stratgm import StratifiedCovariance, StratifiedGranger, Tuned, datasets, graphs
 from stratgm.selection._data import Folding, TrainingData
 from stratgm.selection._line_search import Line
 from stratgm.selection._ranges import Scales
@@ -52,3 +52,26 @@ def test_the_strengths_range_spans_separate_to_pooled(coupling):
     ]
     assert spreads[1] > 0.9 * spreads[0]
     assert spreads[2] < 0.05 * spreads[0]
+
+
+def test_a_valley_between_two_steps_and_before_a_plateau_is_found():
+    def cost(t):
+        return -30 * 10**t if t < -0.5 else min(-8.0 + 3e-2 * (t < 0.5), -9.5 + 10 * (t + 0.5))
+
+    search = Line(lambda ts: [cost(t) for t in ts], (-2.0, 2.0), (-8.0, 8.0), 0.01)
+    assert search.search(1.0, 1) == pytest.approx(-0.5, abs=0.07)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("model", [StratifiedCovariance(), StratifiedGranger(lags=2)], ids=repr)
+def test_with_few_rows_the_search_scores_as_well_as_a_fine_grid(model, seed):
+    X = np.random.default_rng(seed).normal(size=(40, 14))
+    X[:, 1:] += 0.5 * X[:, :-1].copy()
+    if isinstance(model, StratifiedGranger):
+        truth = datasets.make_granger(14, lags=2, density=0.1, random_state=seed)
+        X = truth.sample(80, random_state=seed)[0]
+    grid = Tuned(model, {"alpha": np.geomspace(0.05, 1.5, 15)}, cv=3).fit(X)
+    tuned = Tuned(model, cv=3).fit(X)
+    assert tuned.best_score_ > grid.best_score_ - 0.01
+    assert tuned.topology().any()
+    assert len(tuned.results_) < 15

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from stratgm import StratifiedAR, StratifiedClassifier, StratifiedCovariance, graphs
-from stratgm.selection._data import Folding, TrainingData, make_splits
+from stratgm.selection._data import Folding, TrainingData
+from stratgm.selection._splits import make_splits
 
 
 def splits_of(model, X, y=None, kind="auto", lead_in=0, cv=4, **per_row):

@@ -216,9 +216,7 @@ def test_bad_arguments_are_named(options, arguments, message):
         Tuned(StratifiedCovariance(), **options).fit(zoo.data()[0], **arguments)
 
 
-def test_files_and_shuffled_series_are_refused(tmp_path):
-    with pytest.raises(ValueError, match="must be in memory"):
-        Tuned(StratifiedCovariance()).fit(tmp_path / "rows.parquet")
+def test_shuffled_series_are_refused():
     with pytest.raises(ValueError, match="cannot be shuffled"):
         Tuned(StratifiedAR(), split="random").fit(second_order())
 

@@ -27,6 +27,7 @@ from stratgm.estimators._covariance._indefinite import check_optimum
 from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._covariance._sparse import SparsePrecisions, stack_if_sparse
 from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._second_moments import SecondMomentEstimator
 from stratgm.kernels._groups import grouped_apply
@@ -141,9 +142,10 @@ class StratifiedCovariance(SecondMomentEstimator):
         check_is_fitted(self)
         return _partial_correlations(self.precision_)
 
+    @maps_datasets("mahalanobis")
     def mahalanobis(self, X: Any, *, strata: Any = None) -> Array:
         """The squared Mahalanobis distance of each row from its vertex's mean, shape (N,)."""
-        return self._distances(self._read(X, strata=strata))
+        return self._by_row(self._distances, X, strata=strata)
 
     def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
         """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label."""

@@ -27,6 +27,7 @@ from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._ising._sampling import draw
 from stratgm.estimators._ising._separation import check_counts, refuse_separation
+from stratgm.estimators._mapping import maps_datasets, model_variables
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._network import NetworkEstimator
 from stratgm.kernels._groups import grouped_apply, grouped_products, groups
@@ -136,13 +137,15 @@ class StratifiedIsing(NetworkEstimator):
         """The mean log pseudo-likelihood per row."""
         return self._score(X, strata=strata, sample_weight=sample_weight)
 
+    @maps_datasets("log_likelihood")
     def score_samples(self, X: Any, *, strata: Any = None) -> Array:
         """The log pseudo-likelihood of each row under its vertex, shape (N,)."""
-        return self._log_likelihood(self._read(X, strata=strata))
+        return self._by_row(self._log_likelihood, X, strata=strata)
 
+    @maps_datasets("probability", model_variables)
     def conditional_probability(self, X: Any, *, strata: Any = None) -> Array:
         """The probability that each item is 1, given the row's other items, shape (N, n)."""
-        return special.expit(self._log_odds(self._read(X, strata=strata)))
+        return special.expit(self._by_row(self._log_odds, X, strata=strata))
 
     def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
         """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label.
