@@ -79,6 +79,11 @@ _COUPLING = (
     _switch("standardize", "scale the columns, so that penalties do not depend on units", True),
 )
 _MISSING = _choice("missing", ("error", "drop"), "refuse rows with a gap, or drop and count them")
+_MODELLED_GAPS = _choice(
+    "missing",
+    ("error", "drop", "model"),
+    "refuse rows with a gap, drop them, or fit what they have",
+)
 _LINKS = (
     _number("alpha", "the penalty that removes links or coefficients", 0.0),
     _switch("penalize_diagonal", "let --alpha act on own links and intercepts too"),
@@ -102,6 +107,7 @@ _BLOCKS = Option(
     "blocks", str, "link groups of variables: 'front=Fz,Cz;back=Pz,Oz', or a table", "BLOCKS"
 )
 _NETWORK = (*_COUPLING, *_LINKS, _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER)
+_WITH_GAPS = tuple(_MODELLED_GAPS if option is _MISSING else option for option in _NETWORK)
 _STRATIFIED = (*_COUPLING, *_LINKS, _MISSING, *SOLVER)
 _RIDGE = _number("ridge", "the penalty on half the squared norm", 0.0)
 _INTERCEPT = _switch("fit_intercept", "give each vertex a free constant", True)
@@ -322,8 +328,11 @@ _KINDS = (
             _number("trace", "the penalty on the trace of the precision matrix", 0.0),
             _RIDGE,
             _BLOCKS,
+            _number("latent", "allow for hidden factors, at this price"),
+            _number("latent_strength", "how firmly neighbours share their factors", 0.0),
+            _number("df", "the degrees of freedom of Student's t, for heavy tails"),
         ),
-        shared=_NETWORK,
+        shared=_WITH_GAPS,
         examples=(
             "genes.csv --by tissue --alpha 0.1 --coupling fused --strength 0.05 --table links.csv",
             "returns.csv --graph 'bins(vix, 10) * bins(volume, 5)' --tune -o risk.stratgm",

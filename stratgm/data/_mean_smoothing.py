@@ -43,12 +43,51 @@ def smooth_means(graph: Graph, counts: Array, means: Array, squares: Array) -> A
     """``means`` (K, n) are relative to the pooled mean; ``squares`` (n,) is the spread within."""
     if np.count_nonzero(counts) < 2:
         return np.zeros_like(means)
+    _, smoother, unit = _searched(graph, counts, means, squares)
+    return smoother.best.view(means.dtype) * unit
+
+
+class MeanSmoother:
+    """The strength that `smooth_means` chooses, to smooth other real means of the same rows."""
+
+    def __init__(self, graph: Graph, counts: Array, means: Array, squares: Array) -> None:
+        self.graph, self.counts = graph, counts
+        self.strength, self.pull = np.inf, 0.0
+        if np.count_nonzero(counts) > 1:
+            search = _searched(graph, counts, means, squares)[0]
+            if search.least < search.pooled_error:
+                best = min(search.measured, key=search.measured.__getitem__)
+                self.strength, self.pull = search.strengths[best], search.pull
+
+    def __call__(self, means: Array, counts: Array | None = None) -> Array:
+        if np.isinf(self.strength):
+            return np.zeros_like(means)
+        counts = self.counts if counts is None else counts
+        system = LaplacianSystems(self.graph, means.shape[1]).prepare(
+            self.strength * self.graph.weights, counts + self.strength * self.pull
+        )
+        return system.solve(counts[:, None] * means)
+
+    def where_seen(self, means: Array, is_seen: Array) -> Array:
+        """A vertex that never has a variable takes that mean from its neighbours."""
+        smoothed = np.empty(means.shape)
+        patterns, pattern_of = np.unique(is_seen.T, axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            columns = pattern_of.ravel() == number
+            smoothed[:, columns] = self(means[:, columns], self.counts * pattern)
+        return smoothed
+
+
+def _searched(
+    graph: Graph, counts: Array, means: Array, squares: Array
+) -> tuple[Search, Smoother, Array]:
+    """The finished search, its smoother, and the unit of each column in them."""
     unit = np.sqrt((squares + counts @ np.abs(means) ** 2) / counts.sum())
     smoother = Smoother(graph, counts, means / unit, probes(len(counts)))
     extent = Extent.of(counts, graph.weights, not graph.components().any())
     search = Search(smoother, extent, squares / unit**2, smoother.missed)
     search.run(smoother.systems.uniform)
-    return smoother.best.view(means.dtype) * unit
+    return search, smoother, unit
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -40,6 +40,9 @@ from stratgm.data._trials import read_trials, transposed, warn_if_transposed
 from stratgm.graphs import Graph, complete
 from stratgm.kernels._groups import grouped_products
 from stratgm.kernels._packing import Packing
+
+if TYPE_CHECKING:
+    from stratgm.data._summary import Summary
 
 reader_class = dataclass(frozen=True, kw_only=True, eq=False)
 """Each field of a reader has the name of an option of its estimator."""
@@ -151,6 +154,10 @@ class Reader(ABC):
     def check_training(self, table: Table) -> None:
         """Refuse a table in memory that could be scored, but not fitted to."""
         check_some_left(len(table.X), table.n_dropped)
+
+    def finish(self, summary: Summary) -> Summary:
+        """A reader that keeps its rows may choose their scaling once it has them all."""
+        return summary
 
     def read_training(
         self, X: Any, per_row: dict[str, Any], footprint: Footprint

@@ -62,7 +62,7 @@ def summarize(parts: Parts, n_jobs: int | None = None) -> Summary:
     statistics = parts.statistics(scaling, counts)
     check_predicted(statistics["counts"].sum(), census, parts.reader)
     census.warn(parts.schema.variables)
-    return Summary(parts.schema, scaling, statistics, census)
+    return parts.reader.finish(Summary(parts.schema, scaling, statistics, census))
 
 
 @dataclass

@@ -105,6 +105,9 @@ class StratifiedEstimator(BaseEstimator, ABC):
     def _penalties(self, loss: Any) -> list[Any]:
         return [LinkNorm(self.alpha, diagonal=self.penalize_diagonal)]
 
+    def _methods_for(self, summary: Summary) -> tuple[Method, ...]:
+        return self._methods
+
     def _has_diagonal_links(self) -> bool:
         return True
 
@@ -205,7 +208,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
         check_determined(coupling, counts)
         loss = self._loss(summary, coupling, weights)
         penalties = sort_penalties(self._penalties(loss), loss)
-        return Problem(loss, weights, *penalties, coupling, self._methods)
+        return Problem(loss, weights, *penalties, coupling, self._methods_for(summary))
 
     def _solve_options(self) -> SolveOptions:
         return SolveOptions(

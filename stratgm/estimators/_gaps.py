@@ -127,6 +127,10 @@ class Patterns:
             values -= (df + n_seen) * np.log1p(q / df) / 2
         return self._unsorted(values - self._by_row(log_dets) / 2)
 
+    def for_each_row(self, by_pattern: Array) -> Array:
+        """The value of each row's pattern, in the caller's order."""
+        return self._unsorted(self._by_row(by_pattern))
+
     @cached_property
     def _n_seen(self) -> Array:
         return self._by_row((~self.missing).sum(axis=1))

@@ -71,7 +71,7 @@ class NetworkEstimator(StratifiedEstimator):
 
     _is_directed: ClassVar[bool] = False
     _methods: ClassVar[tuple[Method, ...]] = (try_empty_network,)
-    _stored_if_set = ("blocks_",)
+    _stored_if_set: ClassVar[tuple[str, ...]] = ("blocks_",)
 
     @property
     def nodes_(self) -> list[Any]:

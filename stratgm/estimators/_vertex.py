@@ -25,7 +25,8 @@ class Vertex:
         self.count = float(model.counts_[place])
 
     def _names(self) -> list[str]:
-        return [*self._model._per_vertex, *(["network"] if hasattr(self._model, "network") else [])]
+        own = getattr(self._model, "_at_vertex", self._model._per_vertex)  # some depend on options
+        return [*own, *(["network"] if hasattr(self._model, "network") else [])]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -82,6 +82,11 @@ def inverse(packing: Packing, X: NDArray) -> NDArray:
     return inverses
 
 
+def is_definite(matrix: NDArray) -> bool:
+    """Whether a whole matrix is positive definite. It is overwritten."""
+    return _in_place("potrf", matrix)
+
+
 def invert_in_place(matrix: NDArray) -> float:
     """Invert a whole real matrix, and return its log det; -inf if it is not positive definite."""
     if not _in_place("potrf", matrix):

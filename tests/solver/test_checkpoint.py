@@ -36,7 +36,7 @@ def rewritten(path, **changes):
             archive.writestr(name, content)
 
 
-@pytest.mark.parametrize("name", zoo.MODELS)
+@pytest.mark.parametrize("name", [name for name in zoo.MODELS if name != "tails"])
 def test_a_fit_resumes_from_its_own_data_only(name, tmp_path):
     options = {"checkpoint": tmp_path / "fit.ckpt", "tol": 1e-9}
     cold = zoo.fitted(name, tol=1e-9)

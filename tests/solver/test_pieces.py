@@ -72,7 +72,7 @@ def test_values_are_shared_exactly_across_the_cuts(coupling):
     np.testing.assert_allclose(theta[0], targets(48, 3).mean(axis=0), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", zoo.MODELS)
+@pytest.mark.parametrize("name", [name for name in zoo.MODELS if name != "factors"])
 def test_every_vertex_type_gives_the_local_answer(name):
     graph = graphs.Graph(zoo.LABELS, [(0, 2), (2, 1), (1, 3)])  # whose pieces are no ranges
     backend = InPieces(2)

@@ -4,29 +4,44 @@ The precision is coupled, and not the covariance, because the loss is convex in 
 conditional independences.
 """
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import non_negative, whole_number
+from stratgm._checks import listing, non_negative, warn, whole_number
 from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._covariances import sample_covariances
-from stratgm.data._reader import ScatterReader, reader_class
+from stratgm.data._reader import reader_class
 from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
-from stratgm.estimators._covariance._axes import RotatedSolution, track_axes
-from stratgm.estimators._covariance._conditional import condition
+from stratgm.estimators._covariance._axes import track_axes
+from stratgm.estimators._covariance._conditional import by_pattern, condition
 from stratgm.estimators._covariance._indefinite import check_optimum
+from stratgm.estimators._covariance._latent import (
+    HiddenFactors,
+    factor_range,
+    factors,
+    low_rank_freedom,
+)
+from stratgm.estimators._covariance._observed import (
+    check_measured,
+    expectation_maximization,
+    warn_of_inflated,
+)
 from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._covariance._sparse import SparsePrecisions, stack_if_sparse
+from stratgm.estimators._covariance._working import alpha_max_by_fit
 from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._full_solution import FullSolution
+from stratgm.estimators._kept_rows import GapsReader, first_covariances
 from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._second_moments import SecondMomentEstimator
@@ -37,15 +52,27 @@ from stratgm.losses._gaussian import GaussianLoss, pooled_guess, principal_axes,
 from stratgm.penalties._couplings import Coupling, Fused, Group
 from stratgm.penalties._separable import SmoothTerms
 from stratgm.solver._alpha_max import try_empty_network
-from stratgm.solver._problem import Problem
+from stratgm.solver._problem import Method, Problem, loss_weights
 from stratgm.solver._solution import Solution
 from stratgm.solver._sparse_gaussian import ascend_rows
 
+_OF_FACTORS = ("sparse_precision_", "low_rank_", "rank_", "loadings_")
+
 
 @reader_class
-class CovarianceReader(ScatterReader):
+class CovarianceReader(GapsReader):
+    df: float | None
+
     allows_complex = True
     only_for_the_loss = ("scatter",)
+
+    @property
+    def keeps_rows(self) -> bool:
+        return super().keeps_rows or self.reweights_rows
+
+    @property
+    def reweights_rows(self) -> bool:
+        return self.df is not None and self.df < np.inf
 
 
 @shared_docs
@@ -69,6 +96,13 @@ class StratifiedCovariance(SecondMomentEstimator):
     blocks : list of n labels, or dict by variable, optional
         Groups of variables, which become the nodes of the network. A link is then all entries
         between two blocks, and ``zeros`` and ``link_weights`` name blocks.
+    latent : float, optional
+        Allows for hidden factors: the precision is theta less a semidefinite L, which costs
+        ``latent * tr(L)``. The penalties, the coupling and the network are those of theta.
+    latent_strength : float, default 0
+        The strength of a Laplacian coupling of L.
+    df : float above 2, optional
+        The degrees of freedom of Student's t, for heavy tails. By default the rows are Gaussian.
 
     Attributes
     ----------
@@ -76,6 +110,16 @@ class StratifiedCovariance(SecondMomentEstimator):
         The weights of the network are the partial correlations, or their moduli if complex.
         Those of a large sparse fit are built when first read; see `precision_csr`.
     mean_ : ndarray of shape (K, n)
+    scatter_ : ndarray of shape (K, n, n)
+        The inverse of ``precision_``. With ``df``, the covariance is ``df / (df - 2)`` times it.
+    df_ : float
+        The ``df`` of the fit; infinite for a Gaussian.
+    sparse_precision_, low_rank_ : ndarray of shape (K, n, n)
+        With ``latent``: theta and L, whose difference is ``precision_``.
+    rank_ : ndarray of shape (K,)
+        With ``latent``: the number of hidden factors.
+    loadings_ : ndarray of shape (K, n, max(rank_))
+        With ``latent``: B in ``scatter_ = inv(sparse_precision_) + B @ B.T``, largest factor first.
     duality_gap_ : float
         A proven bound on how far ``objective_`` is above the optimum, or NaN if ADMM solved it.
     {attributes}
@@ -102,13 +146,23 @@ class StratifiedCovariance(SecondMomentEstimator):
     ridge: float = 0.0
     zeros: Any = None
     blocks: Any = None
+    latent: float | None = None
+    latent_strength: float = 0.0
+    df: float | None = None
 
-    _stored = ("mean_", "precision_", "covariance_", "_sparse_stack", "duality_gap_")
+    _stored = ("mean_", "precision_", "covariance_", "_sparse_stack", "duality_gap_", "df_")
+    _stored_if_set = _by_vertex = _OF_FACTORS
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
     _reader_class = CovarianceReader
     _methods = (track_axes, try_empty_network, ascend_rows, screen)
+    df_ = np.inf
     _sparse_stack: coo_array | None = None
     duality_gap_ = np.nan
+
+    @property
+    def _at_vertex(self) -> tuple[str, ...]:
+        of_factors = tuple(name[:-1] for name in _OF_FACTORS if hasattr(self, name))
+        return (*self._per_vertex, "scatter", *of_factors)
 
     @property
     def _sparse(self) -> SparsePrecisions | None:
@@ -131,6 +185,15 @@ class StratifiedCovariance(SecondMomentEstimator):
         assert self._sparse
         return self._sparse.covariances()
 
+    @property
+    def scatter_(self) -> Array:
+        return self.covariance_ * (1 - 2 / self.df_) if np.isfinite(self.df_) else self.covariance_
+
+    @property
+    def _linked(self) -> Array:
+        """The precisions whose entries are the links."""
+        return self.sparse_precision_ if hasattr(self, "rank_") else self.precision_
+
     def precision_csr(self, label: Any = None) -> csr_array:
         """One vertex's precision as a SciPy sparse array, without building ``precision_``."""
         check_is_fitted(self)
@@ -140,22 +203,39 @@ class StratifiedCovariance(SecondMomentEstimator):
     @property
     def partial_correlation_(self) -> Array:
         check_is_fitted(self)
-        return _partial_correlations(self.precision_)
+        return _partial_correlations(self._linked)
 
     @maps_datasets("mahalanobis")
     def mahalanobis(self, X: Any, *, strata: Any = None) -> Array:
-        """The squared Mahalanobis distance of each row from its vertex's mean, shape (N,)."""
+        """The squared Mahalanobis distance of each row from its vertex's mean, shape (N,).
+
+        It is measured by ``precision_``, and in the entries that a row has.
+        """
         return self._by_row(self._distances, X, strata=strata)
+
+    def impute(self, X: Any, *, strata: Any = None) -> Array:
+        """The rows with each NaN replaced by its mean given the rest of the row, shape (N, n).
+
+        The columns are those of ``variables_``. It takes gaps whatever ``missing`` is.
+        """
+        check_is_fitted(self)
+        reader = replace(self._reader(), missing="model")
+        rows = reader.read(X, {"strata": strata}, self._schema, type(self).__name__)
+        patterns, precision, mean = by_pattern(self, rows)
+        return patterns.completed(precision, mean)
 
     def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
         """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label."""
         vertex = np.repeat(self._vertices_of(strata), whole_number("n_samples", n_samples))
         used, vertex_among_used = np.unique(vertex, return_inverse=True)
-        noise = np.random.default_rng(random_state).standard_normal
+        rng = np.random.default_rng(random_state)
+        noise = rng.standard_normal
         shape = len(vertex), len(self.variables_)
         white = noise(shape)
         if np.iscomplexobj(self.precision_):
             white = (white + 1j * noise(shape)) / np.sqrt(2)
+        if np.isfinite(self.df_):
+            white *= np.sqrt(self.df_ / rng.chisquare(self.df_, (len(vertex), 1)))
         roots = np.linalg.inv(np.linalg.cholesky(self.precision_[used])).conj().transpose(0, 2, 1)
         return self.mean_[vertex] + grouped_apply(roots, white, vertex_among_used)
 
@@ -168,7 +248,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         ----------
         X : array or data frame
             The observed variables in the order of ``observed``, or all variables, of which the
-            unobserved are ignored and may be NaN.
+            unobserved are ignored and may be NaN. Unless ``missing="error"``, the observed may
+            have gaps, and each row is conditioned on what it has.
         observed : list of names or positions, optional
             By default the variables that X has and that are not entirely NaN.
         strata : array of N labels
@@ -177,7 +258,9 @@ class StratifiedCovariance(SecondMomentEstimator):
         -------
         mean : ndarray of shape (N, u)
         covariance : ndarray of shape (N, u, u)
-            The u unobserved variables are in the order of ``variables_``.
+            The u unobserved variables are in the order of ``variables_``. If there are only gaps
+            and ``observed`` is not given, all n variables are returned, and an entry that the row
+            has comes with the variance 0.
         """
         check_is_fitted(self)
         return condition(self, X, observed, strata)
@@ -186,16 +269,86 @@ class StratifiedCovariance(SecondMomentEstimator):
         """A pickle of release 1 has a warm start's axes beside it."""
         axes, solution = state.pop("_axes", None), state.get("_solution")
         if axes is not None and solution is not None:
-            state["_solution"] = RotatedSolution(**vars(solution), axes=axes)
+            state["_solution"] = FullSolution.of(solution, axes=axes)
         super().__setstate__(state)
 
     def _check_options(self) -> None:
         super()._check_options()
         non_negative("trace", self.trace)
         non_negative("ridge", self.ridge)
+        if self.latent is not None and not non_negative("latent", self.latent):
+            raise ValueError(
+                "latent is the price of hidden factors, and at 0 they would explain everything; "
+                "give a positive number, or None for no factors"
+            )
+        if non_negative("latent_strength", self.latent_strength) and self.latent is None:
+            raise ValueError("latent_strength couples the hidden factors, so it needs latent")
+        if self.df is not None and not (isinstance(self.df, Real) and self.df > 2):
+            raise ValueError(
+                f"df must be a number above 2, or None for a Gaussian, not {self.df!r}; up to 2, "
+                "Student's t has no covariance"
+            )
+        if self.checkpoint is not None and (self.missing == "model" or self._tails):
+            raise ValueError(
+                "checkpoint does not go with df or missing='model', which solve a series of "
+                "problems; leave it out, and go on from an earlier fit with warm_start=True"
+            )
+
+    @property
+    def _tails(self) -> float | None:
+        """``df``, unless it means a Gaussian."""
+        return None if self.df is None or np.isinf(self.df) else float(self.df)
+
+    def _obstacle_to_shards(self) -> str | None:
+        if self.latent is not None:
+            return "latent pads the loadings to the greatest rank of all vertices"
+        return "df alternates between whole fits" if self._tails else super()._obstacle_to_shards()
+
+    def _search_range(self, name: str, summary: Summary) -> tuple[float, float, float] | None:
+        """The low end, start and high end of a search, where only this model knows the scale."""
+        if name == "df":
+            return 2.5, 8.0, 250.0
+        if name not in ("latent", "latent_strength"):
+            return None
+        weights = loss_weights(summary.statistics["counts"], self.weighting)
+        return factor_range(name, first_covariances(summary), weights, summary.statistics["counts"])
 
     def _maximizes_likelihood(self) -> bool:
         return True
+
+    def _count_parameters(self, free: float) -> float:
+        if not hasattr(self, "rank_"):
+            return free
+        units, n = np.outer(self.scale_, self.scale_), len(self.variables_)
+        weights = loss_weights(self.counts_, self.weighting)
+        graph = self.graph_.scaled(self.latent_strength)
+        free += low_rank_freedom(
+            self.rank_, self.low_rank_ * units, self.scatter_ / units, weights, graph
+        )
+        most = int(np.count_nonzero(weights)) * Packing(n, np.iscomplexobj(self.mean_)).size
+        return min(free, float(most))
+
+    def _problem(self, summary: Summary) -> Problem:
+        if summary.is_indefinite and not self.ridge:
+            check_optimum(self, summary)
+        if self._tails and "patterns" not in summary.statistics:
+            raise ValueError("df weighs each row by its distance, so it needs fit, and the rows")
+        problem = super()._problem(summary)
+        if self.latent is None:
+            return problem
+        graph = summary.schema.graph.scaled(self.latent_strength)
+        return replace(problem, methods=(*problem.methods, HiddenFactors(self.latent, graph)))
+
+    def _methods_for(self, summary: Summary) -> tuple[Method, ...]:
+        first, *others = self._methods if self.latent is None else (track_axes, try_empty_network)
+        if "patterns" not in summary.statistics:
+            return first, *others
+        return first, expectation_maximization(summary, self._tails), *others
+
+    def _alpha_max(self, summary: Summary) -> float:
+        if self.latent is None and "patterns" not in summary.statistics:
+            return super()._alpha_max(summary)
+        return alpha_max_by_fit(self, summary)
 
     def _parameter_size(self, n_variables: int) -> int:
         return n_variables * (n_variables + 1) // 2
@@ -206,6 +359,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         zeros = zeros_mask(self.zeros, variables, directed=False)
         on_diagonal = self.trace + self.alpha * self.penalize_diagonal
         off_diagonal = self.alpha + (coupling.strength if isinstance(coupling, Group) else 0.0)
+        if "patterns" in summary.statistics:
+            check_measured(summary, coupling, zeros, bool(off_diagonal or self.ridge))
         if not on_diagonal and not self.ridge:
             remedies = "trace or ridge above 0", "alpha, trace or ridge above 0"
             sparse = off_diagonal > 0
@@ -219,17 +374,13 @@ class StratifiedCovariance(SecondMomentEstimator):
         # Without terms that single out the variables, any rotation of them is the same problem.
         is_isotropic = not self.alpha and zeros is None and not isinstance(coupling, Fused | Group)
         is_isotropic = is_isotropic and self.link_weights is None and self.blocks is None
+        is_isotropic = is_isotropic and self.latent is None
         axes = principal_axes(pooled_mean(weights, covariances), packing) if is_isotropic else None
         covariances = rotate(covariances, packing, axes)
         variances, guess = pooled_guess(weights / weights.sum() @ covariances, packing, *terms)
         loss = GaussianLoss(covariances, counts, packing, variances, guess, zeros)
         loss.axes = axes
         return loss
-
-    def _problem(self, summary: Summary) -> Problem:
-        if summary.is_indefinite and not self.ridge:
-            check_optimum(self, summary)
-        return super()._problem(summary)
 
     def _penalties(self, loss: GaussianLoss) -> list[Any]:
         linear = self.trace * (loss.packing.rows == loss.packing.cols) if self.trace else 0.0
@@ -239,20 +390,47 @@ class StratifiedCovariance(SecondMomentEstimator):
         theta, loss = solution.theta, problem.loss
         assert isinstance(loss, GaussianLoss)
         packing, scale = loss.packing, summary.scaling.scale
+        full = FullSolution.of(solution)
+        theta = theta if full.low_rank is None else theta - full.low_rank
         self._warn_of_singular_vertices(theta, loss)
         if loss.axes is not None:
             theta = rotate(theta, packing, loss.axes.conj().T)
             # Rotating may round a nearly singular matrix out of the cone.
             theta[~np.isfinite(log_det(packing, theta)), : packing.n] *= 1 + 1e-12 * packing.n
         self.mean_, self.duality_gap_ = summary.scaling.means, solution.duality_gap
-        self._sparse_stack = stack_if_sparse(theta, packing, scale)
+        if full.shifts is not None:
+            self.mean_ = self.mean_ + full.shifts * scale
+        self.df_ = self._tails or np.inf
+        for name in _OF_FACTORS:
+            self.__dict__.pop(name, None)
+        is_plain = self.latent is None and "patterns" not in summary.statistics
+        self._sparse_stack = stack_if_sparse(theta, packing, scale) if is_plain else None
         if self._sparse:
             for name in self._derived:
                 self.__dict__.pop(name, None)
             return
         units = scale[packing.rows] * scale[packing.cols]
         self.precision_ = packing.unpack(theta / units)
-        self.covariance_ = packing.unpack(inverse(packing, theta) * units)
+        self.covariance_ = packing.unpack(inverse(packing, theta) * units / (1 - 2 / self.df_))
+        if "patterns" in summary.statistics:
+            warn_of_inflated(summary, self.covariance_)
+        if full.low_rank is not None:
+            self._set_factors(*(packing.unpack(a / units) for a in (full.theta, full.low_rank)))
+
+    def _set_factors(self, sparse: Array, low_rank: Array) -> None:
+        self.sparse_precision_, self.low_rank_ = sparse, low_rank
+        deviations = np.sqrt(np.einsum("k,kii->i", self.counts_, self.covariance_).real)
+        self.rank_, self.loadings_ = factors(
+            sparse, low_rank, deviations / self.counts_.sum() ** 0.5
+        )
+        empty = np.flatnonzero(self.counts_ == 0).tolist()
+        if empty and self.rank_.any() and not self.latent_strength:
+            warn(
+                f"the vertices {listing((self.vertices_[k] for k in empty), len(empty))} have no "
+                "data, so their covariance lacks the hidden factors. Set latent_strength above 0 "
+                "to let them borrow their neighbours'.",
+                RuntimeWarning,
+            )
 
     def _warn_of_singular_vertices(self, theta: Array, loss: GaussianLoss) -> None:
         empty = np.flatnonzero(self.counts_ == 0)
@@ -268,6 +446,9 @@ class StratifiedCovariance(SecondMomentEstimator):
     def _distances(self, rows: Rows) -> Array:
         if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.mean_):
             raise ValueError("X is complex, but the model was fitted to real data")
+        if self.missing == "model" and np.isnan(rows.X).any():
+            patterns, precision, mean = by_pattern(self, rows)
+            return patterns.distances(precision, mean)
         centred = rows.X - self.mean_[rows.vertex]
         if self._sparse:
             return self._sparse.distances(centred, rows.vertex)
@@ -275,6 +456,10 @@ class StratifiedCovariance(SecondMomentEstimator):
         return np.einsum("ri,ri->r", centred.conj(), weighted).real
 
     def _log_likelihood(self, rows: Rows) -> Array:
+        has_tails = np.isfinite(self.df_)
+        if len(rows) and (has_tails or (self.missing == "model" and np.isnan(rows.X).any())):
+            patterns, precision, mean = by_pattern(self, rows)
+            return patterns.log_likelihood(precision, mean, self.df_ if has_tails else None)
         n, is_complex = len(self.variables_), np.iscomplexobj(self.mean_)
         packing = Packing(n, is_complex)
         used, vertex = np.unique(rows.vertex, return_inverse=True)
@@ -287,7 +472,11 @@ class StratifiedCovariance(SecondMomentEstimator):
 
     def _vertex_value(self, name: str, index: int) -> Any:
         if name == "partial_correlation":
-            return _partial_correlations(self._vertex_value("precision", index))
+            return _partial_correlations(self._link_coefficients(index))
+        if name == "scatter":
+            return self._vertex_value("covariance", index) * (1 - 2 / self.df_)
+        if name == "loadings":
+            return self.loadings_[index, :, : self.rank_[index]]
         if self._sparse and name == "precision":
             return self._sparse[index].toarray()
         if self._sparse and name == "covariance":
@@ -298,7 +487,7 @@ class StratifiedCovariance(SecondMomentEstimator):
         if self._sparse:
             chosen = range(len(self.mean_))[vertices]
             return np.stack([self._vertex_value("partial_correlation", k) for k in chosen])
-        weights = _partial_correlations(self.precision_[vertices])
+        weights = _partial_correlations(self._linked[vertices])
         return np.abs(weights) if np.iscomplexobj(weights) else weights
 
     def _links(self, vertices: slice, threshold: float) -> tuple[Array, ...]:
@@ -309,7 +498,7 @@ class StratifiedCovariance(SecondMomentEstimator):
         return tuple(column[is_kept] for column in links)
 
     def _link_coefficients(self, index: int) -> Array:
-        return self._vertex_value("precision", index)
+        return self._vertex_value("precision", index) if self._sparse else self._linked[index]
 
 
 def _partial_correlations(precision: Array) -> Array:

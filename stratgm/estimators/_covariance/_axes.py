@@ -4,11 +4,11 @@ A problem in which no term singles out the variables is solved along the princip
 Its solution says which, so that the next problem, with other data or penalties, can turn it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 
 import numpy as np
 
-from stratgm._typing import Array
+from stratgm.estimators._full_solution import FullSolution
 from stratgm.losses._gaussian import GaussianLoss, rotate
 from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
@@ -16,29 +16,25 @@ from stratgm.solver._solution import Solution, Start
 from stratgm.solver._solve import minimize
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class RotatedSolution(Solution):
-    axes: Array = field(repr=False)
-
-
 def track_axes(problem: Problem, start: Start, options: SolveOptions) -> Solution:
     """A method that turns the start to the problem's axes, and notes them in the solution."""
     loss = problem.loss
     assert isinstance(loss, GaussianLoss)
     if isinstance(start, Solution):
-        start = _turned(start, loss)
+        start = _turned(FullSolution.of(start), loss)
     solution = minimize(problem, start, options)
-    return solution if loss.axes is None else RotatedSolution(**vars(solution), axes=loss.axes)
+    return solution if loss.axes is None else FullSolution.of(solution, axes=loss.axes)
 
 
-def _turned(start: Solution, loss: GaussianLoss) -> Start:
-    if not isinstance(start, RotatedSolution):
-        return start if loss.axes is None else rotate(start.theta, loss.packing, loss.axes)
-    if len(start.axes) != loss.packing.n:
+def _turned(start: FullSolution, loss: GaussianLoss) -> Start:
+    if start.axes is None:
+        turn = loss.axes
+    elif len(start.axes) != loss.packing.n:
         return None
-    back = start.axes.conj().T
-    if loss.axes is None:
-        return rotate(start.theta, loss.packing, back)
-    if np.array_equal(start.axes, loss.axes):
+    elif loss.axes is None:
+        turn = start.axes.conj().T
+    else:
+        turn = None if np.array_equal(start.axes, loss.axes) else start.axes.conj().T @ loss.axes
+    if turn is None:
         return start
-    return rotate(start.theta, loss.packing, back @ loss.axes)
+    return replace(start, theta=rotate(start.theta, loss.packing, turn), low_rank=None, _state=None)

@@ -1,0 +1,89 @@
+"""Projection on the semidefinite cone, for matrices with few positive eigenvalues.
+
+From one iteration to the next their eigenvectors move little. So a large matrix is not decomposed:
+a Chebyshev filter refines the last basis (Zhou, Saad, Tiago and Chelikowsky 2006), and a Cholesky
+factorisation proves that no positive eigenvalue lies outside it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stratgm.kernels._lanczos import MARGIN, ritz_ends
+from stratgm.kernels._lapack import is_definite
+from stratgm.kernels._logdet import LogDetProx
+from stratgm.kernels._packing import Packing
+
+FEWEST_VARIABLES = 48  # smaller matrices are decomposed, in batches
+SPARE = 4  # vectors beyond the positive ones, and a quarter as many again
+LARGEST_SHARE = 0.3  # of the dimension, for a basis that is still worth refining
+DEGREE, ROUNDS = 6, 4
+LARGEST_GROWTH = 1e5  # of one vector over another in a filter, which costs as many digits
+_ROUNDING = 1e-14
+
+
+class PositivePart:
+    """It remembers a basis for each row of the batch. A pickled copy starts cold."""
+
+    def __init__(self, packing: Packing) -> None:
+        self.packing = packing
+        self._small = LogDetProx(packing)
+        self._bases: dict[int, NDArray] = {}
+
+    def __reduce__(self) -> tuple:
+        return PositivePart, (self.packing,)
+
+    def __call__(self, A: NDArray, error: NDArray) -> NDArray:
+        """Packed matrices (B, size), and the Frobenius error allowed in each result (B,)."""
+        if self.packing.n < FEWEST_VARIABLES:
+            return self._small(A, np.zeros(len(A)))
+        result = np.full(A.shape, np.nan)
+        for row in np.flatnonzero(np.isfinite(A).all(axis=1)).tolist():
+            matrix, basis = self.packing.unpack(A[row]), self._bases.pop(row, None)
+            found = None if basis is None else _refined(matrix, basis, error[row])
+            values, vectors = found or np.linalg.eigh(matrix)
+            rank = np.count_nonzero(values > 0)
+            size = rank + rank // 4 + SPARE
+            if size <= LARGEST_SHARE * len(matrix):
+                self._bases[row] = vectors[:, -size:]
+            factor = vectors[:, len(values) - rank :] * np.sqrt(values[len(values) - rank :])
+            result[row] = self.packing.pack(factor @ factor.conj().T)
+        return result
+
+
+def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, NDArray] | None:
+    """Ascending Ritz values and their vectors, among them all positive ones; or None."""
+    norm = float(np.linalg.norm(matrix))
+    if not norm:
+        return None
+    error = max(error, _ROUNDING * norm)
+    single = np.complex64 if np.iscomplexobj(matrix) else np.float32
+    least, greatest = norm * ritz_ends(np.multiply(matrix, 1 / norm, dtype=single)[None])[0]
+    least -= MARGIN * (greatest - least)
+    image = matrix @ basis
+    edge = np.einsum("ij,ij->j", basis.conj(), image).real.min()
+    for _ in range(ROUNDS):
+        if not least < edge < 0:
+            return None
+        basis = np.linalg.qr(_filtered(matrix, basis, image, least, edge, greatest)).Q
+        image = matrix @ basis
+        values, turn = np.linalg.eigh(basis.conj().T @ image)
+        basis, image, edge, kept = basis @ turn, image @ turn, values[0], values > 0
+        positive = basis[:, kept]
+        if edge < 0 and 2 * np.linalg.norm(image[:, kept] - positive * values[kept]) <= error:
+            rest = (positive * (values[kept] + norm)) @ positive.conj().T - matrix
+            rest.flat[:: len(rest) + 1] += error / 2
+            if is_definite(rest):
+                return values, basis
+    return None
+
+
+def _filtered(
+    matrix: NDArray, basis: NDArray, image: NDArray, low: float, high: float, greatest: float
+) -> NDArray:
+    """Apply the polynomial that is small from ``low`` to ``high``, and grows fastest above."""
+    middle, radius = (low + high) / 2, (high - low) / 2
+    growth = np.arccosh(max((greatest - middle) / radius, 1.1))
+    older, newer = basis, (image - middle * basis) / radius
+    for _ in range(1, min(DEGREE, int(np.log(LARGEST_GROWTH) / growth))):
+        older, newer = newer, (matrix @ newer - middle * newer) * (2 / radius) - older
+    return newer
