@@ -208,9 +208,11 @@ class Decoder:
         name, state = content["class"], content.get("state", {})
         if (cls := class_named(name)) is None:
             raise UnknownContent(f"it names the unknown class {name!r}")
-        if unknown := sorted(set(content["options"]) - set(_state.option_names(cls))):
+        # Some files list a private attribute among the options, as well as in the state.
+        public = {key: item for key, item in content["options"].items() if key[:1] != "_"}
+        if unknown := sorted(set(public) - set(_state.option_names(cls))):
             raise UnknownContent(f"its {name} has the unknown option {unknown[0]!r}")
-        options = self._named(content["options"])
+        options = self._named(public)
         if name == "RayBackend" and (address := options.pop("address", None)) is not None:
             self.addresses.append(address)  # a file never decides where its reader connects
         if name == "RayBackend":

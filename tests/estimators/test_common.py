@@ -29,6 +29,10 @@ def test_pickle_and_clone(name):
         clone(model).score(X, y, strata=strata)
 
 
+def test_every_option_is_public(name):
+    assert not [option for option in zoo.problem(name)[0].get_params() if option.startswith("_")]
+
+
 def test_the_callers_data_may_be_read_only(name):
     model, X, y, strata = zoo.problem(name)
     for array in (X, y, strata):

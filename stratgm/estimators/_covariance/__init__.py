@@ -7,7 +7,7 @@ conditional independences.
 from dataclasses import KW_ONLY, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -156,7 +156,7 @@ class StratifiedCovariance(SecondMomentEstimator):
     _reader_class = CovarianceReader
     _methods = (track_axes, try_empty_network, ascend_rows, screen)
     df_ = np.inf
-    _sparse_stack: coo_array | None = None
+    _sparse_stack = cast("coo_array | None", None)  # an annotation would make it an option
     duality_gap_ = np.nan
 
     @property

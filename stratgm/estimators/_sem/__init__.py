@@ -7,7 +7,7 @@ paths, and a maximum-likelihood refit on those gives estimates and standard erro
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -134,7 +134,7 @@ class StratifiedSEM(SecondMomentEstimator):
         *("degrees_of_freedom_", "_shares_paths", "_fitted_epsilon"),
     )
     _stored_if_set = ("_allowed",)
-    _allowed: Array | None = None  # (1, n, n) or (K, n, n)
+    _allowed = cast("Array | None", None)  # (1, n, n) or (K, n, n)
     _is_directed = True
     _methods = (descend, without_paths)
     _per_vertex = (
