@@ -1,4 +1,7 @@
 from . import datasets, distributed, graphs, losses, metrics, penalties, plot, selection
+from .discovery._assumptions import AssumptionWarning
+from .discovery._estimator import NetworkDiscovery
+from .discovery._permutation import PermutationTest
 from .estimators._ar import StratifiedAR
 from .estimators._classifier import StratifiedClassifier
 from .estimators._covariance import StratifiedCovariance
@@ -18,8 +21,11 @@ from .storage._model_file import load, save
 __version__: str
 
 __all__ = [
+    "AssumptionWarning",
     "CovarianceForecaster",
     "IdentificationWarning",
+    "NetworkDiscovery",
+    "PermutationTest",
     "Solution",
     "StratifiedAR",
     "StratifiedClassifier",

@@ -42,7 +42,7 @@ def test_the_estimators_have_no_import_circle():
     assert "stratgm.estimators._base" in list(sorter.static_order())
 
 
-@pytest.mark.parametrize("folder", ["selection", "forecasting", "cli", "plot"])
+@pytest.mark.parametrize("folder", ["selection", "discovery", "forecasting", "cli", "plot"])
 def test_callers_reach_private_state_only_through_the_contract(folder):
     private = {name for cls, _, _ in zoo.MODELS.values() for name in dir(cls) if name[0] == "_"}
     private = {name for name in private if not name.endswith("__")} | {"_schema", "_solution"}

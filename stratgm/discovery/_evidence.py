@@ -34,8 +34,8 @@ class Evidence:
     @classmethod
     def blank(cls, n_units: int, n_links: int, n_terms: int) -> Evidence:
         shape = n_units, n_links
-        vectors = [np.full((*shape, n_terms), fill) for fill in (0.0, np.inf, 0.0)]
-        return cls(*vectors, np.zeros(shape), np.zeros(shape), np.ones(shape))
+        value, variance, white = (np.full((*shape, n_terms), fill) for fill in (0.0, np.inf, 0.0))
+        return cls(value, variance, white, np.zeros(shape), np.zeros(shape), np.ones(shape))
 
     def record(self, links: Array, value: Array, covariance: Array, dof: Array) -> None:
         """Enter estimates (U, p, d) with their covariances (U, p, d, d) and ``dof`` (U, p)."""
@@ -65,10 +65,10 @@ class Evidence:
         return Evidence(*(getattr(self, field.name)[units] for field in fields(self)))
 
     def inflated(self, factor: Array | float) -> Evidence:
-        """With variances larger by a factor, which may be one per link."""
+        """With variances larger by a factor, which may be one per unit, of shape (U, 1)."""
         return replace(
             self,
-            variance=self.variance * np.reshape(factor, (-1, 1)),
+            variance=self.variance * np.expand_dims(factor, -1),
             weight=self.weight / factor,
             tempered=self.tempered / factor,
         )
@@ -108,13 +108,13 @@ def excess_variance(evidence: Evidence, n_terms: Array, outside: Array) -> float
 
 
 def across_subjects(
-    evidence: Evidence, n_terms: Array, group: Array, subject: Array, rows: Array
+    evidence: Evidence, n_terms: Array, group: Array, n_groups: int, subject: Array, rows: Array
 ) -> Evidence:
     """The mean of the units in each group, with the variance that their scatter shows.
 
     That variance is never taken to be less than the subjects' own noise explains.
     """
-    n_groups = int(group.max()) + 1
+    rows = np.maximum(rows, 1.0)
     share = (evidence.weight > 0) / (1 / rows + 1 / np.median(rows))[:, None]
     members = np.eye(n_groups)[group].T
 

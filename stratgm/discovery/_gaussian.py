@@ -79,6 +79,16 @@ class GrangerTests(_Nodewise):
         columns = _joined(np.r_[self.columns[node], self.inputs], self.columns, support[node])
         return Regression(self.moments, self.nodes.members[node], columns)
 
+    def filters(self, support: Array) -> Array:
+        """The matrices that take the lagged rows to the errors, shape (U, targets, w)."""
+        filters = np.zeros((len(self.dof), self.sizes.sum(), self.moments.products.shape[1]))
+        order = np.sort(np.concatenate(self.nodes.members))
+        for node, members in enumerate(self.nodes.members):
+            fit, rows = self.regression(node, support), np.searchsorted(order, members)
+            filters[:, rows[:, None], fit.columns] = -fit.coef.mT
+            filters[:, rows, members] = 1.0
+        return filters
+
     def evidence(self, support: Array) -> Evidence:
         evidence, number = self._blank(), self.links.square(np.arange(len(self.links)), -1)
         for i in range(self.links.n_nodes):
@@ -106,12 +116,13 @@ class CorrelationTests(_Nodewise):
     def evidence(self, support: Array) -> Evidence:
         n, members = self.links.n_nodes, self.nodes.members
         coef, unscaled, residual, dof = np.ones((4, len(self.dof), n, n))
-        for i in range(n):
-            fit = Regression(self.moments, members[i], _joined(members[i][:0], members, support[i]))
-            for j, trial in self._trials(fit, members, support[i], np.arange(n) != i):
-                coef[:, i, j], dof[:, i, j] = trial.coef[..., 0, 0], trial.dof
-                unscaled[:, i, j] = np.where(trial.dof > 0, trial.unscaled[..., 0, 0], 1.0)
-                residual[:, i, j] = np.where(trial.dof > 0, trial.residual[..., 0, 0], 1.0)
+        for node, own in enumerate(members):
+            fit = Regression(self.moments, own, _joined(own[:0], members, support[node]))
+            for others, trial in self._trials(fit, members, support[node], np.arange(n) != node):
+                at = slice(None), node, others
+                coef[at], dof[at] = trial.coef[..., 0, 0], trial.dof
+                unscaled[at] = np.where(trial.dof > 0, trial.unscaled[..., 0, 0], 1.0)
+                residual[at] = np.where(trial.dof > 0, trial.residual[..., 0, 0], 1.0)
         i, j = self.links.target, self.links.source
         coef, unscaled, residual, dof = (
             np.stack([x[:, i, j], x[:, j, i]]) for x in (coef, unscaled, residual, dof)
@@ -155,7 +166,9 @@ class InverseSpectrumTests(_Nodewise):
         for node, members in enumerate(self.nodes.members):
             for i in members:
                 own = columns[node][columns[node] != p * n + i]
-                fit = Regression(window, np.array([p * n + i]), _joined(own, columns, support[node]))
+                fit = Regression(
+                    window, np.array([p * n + i]), _joined(own, columns, support[node])
+                )
                 filters[:, i, p * n + i], filters[:, i, fit.columns] = 1.0, -fit.coef[..., 0]
                 noise = np.where(fit.dof > 0, fit.residual[:, 0, 0] / np.maximum(fit.dof, 1), 1.0)
                 filters[:, i] *= ((fit.dof > 0) / np.sqrt(noise))[:, None]

@@ -7,7 +7,9 @@ that is absent would look like one that is merely small, and no absence could be
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,19 @@ STEP = 1.3  # between sizes, unless that would make too many
 MOST_SIZES = 12
 FAINTEST = 3.0  # the least size, in standard errors of all vertices together
 SIMILAR = 0.15  # the variance of similar values between vertices, relative to their square
+RELATIONS = 4  # in which the values of a link may stand; see `log_factors`
+
+
+class Presence(NamedTuple):
+    """The probabilities that a link exists."""
+
+    each: Array  # (K, P): at a vertex
+    everywhere: Array  # (P,): at all of them
+    alone: Array  # (K, P): at a vertex and at no other
+
+    @classmethod
+    def joined(cls, parts: Sequence[Sequence[Array]]) -> Presence:
+        return cls(*(np.clip(np.hstack(arrays), 0.0, 1.0) for arrays in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -58,12 +73,6 @@ class Sample:
     def chunks(self, length: int) -> list[Sample]:
         length = max(length, 1)
         return [self.take(slice(at, at + length)) for at in range(0, len(self.n_terms), length)]
-
-    def merged(self, group: Array) -> Sample:
-        members = np.eye(group.max() + 1)[group].T
-        weight = members @ self.weight
-        sums = np.tensordot(members, self.weight[:, None] * self.white, 1)
-        return Sample(sums / (weight[:, None] + 1e-300), weight, self.n_terms)
 
     def sizes(self) -> list[Size]:
         """From barely visible to the largest seen."""
@@ -110,22 +119,34 @@ def _normal_score(statistic: Array, dof: Array) -> Array:
 
 
 def log_factors(sample: Sample, subsets: Array, sizes: list[Size]) -> Array:
-    """For a link in just the vertices of each subset (Z, K), shape (Z, 3, sizes, P).
+    """For a link in just the vertices of each subset (Z, K), shape (Z, RELATIONS, sizes, P).
 
-    Its values there are equal, similar, or unrelated.
+    Its values there are equal, similar, unrelated, or multiples of one another.
     """
     white, weight, d = sample.white, sample.weight, sample.n_terms
     squares = (white**2).sum(axis=1)
-    factors = np.empty((len(subsets), 3, len(sizes), len(d)))
+    factors = np.empty((len(subsets), RELATIONS, len(sizes), len(d)))
+    pooled = (weight[:, None] * white).sum(axis=0)
+    along = (white * pooled).sum(axis=1) / (np.linalg.norm(pooled, axis=0) + 1e-300)
+
+    def agreement(weight: Array) -> Array:
+        """The log-likelihood of the lengths about their mean, but for the weights' product."""
+        total = subsets @ weight + 1e-100
+        spread = subsets @ (weight * along**2) - (subsets @ (weight * along)) ** 2 / total
+        return -(spread + np.log(total)) / 2
 
     def shared(weight: Array, size: Size) -> Array:
         sums = np.tensordot(subsets, weight[:, None] * white, 1)
         return size.log_factor(subsets @ weight, (sums**2).sum(axis=1), d)
 
+    if_equal = agreement(weight)
     for j, size in enumerate(sizes):
         widening = 1 + weight * (SIMILAR * size.norm**2 / d)
         scatter = (weight * squares * (1 - 1 / widening) - d * np.log(widening)) / 2
         factors[:, 0, j] = shared(weight, size)
         factors[:, 1, j] = shared(weight / widening, size) + subsets @ scatter
         factors[:, 2, j] = subsets @ size.log_factor(weight, weight**2 * squares, d)
+        widening = 1 + weight * (SIMILAR * size.norm**2)
+        if_scaled = agreement(weight / widening) - subsets @ np.log(widening) / 2
+        factors[:, 3, j] = factors[:, 0, j] + if_scaled - if_equal
     return factors

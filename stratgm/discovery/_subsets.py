@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.discovery._slab import Sample, Size, log_factors
+from stratgm.discovery._slab import RELATIONS, Presence, Sample, Size, log_factors
 
 MOST_VERTICES = 8
 ENTRIES = 2**21  # of the Bayes factors that are held at once
@@ -19,11 +19,10 @@ ABSENT, COMMON = 10.0, 2.0
 ALIKE = 10.0  # how firmly subsets of one kind are held to equal weights
 
 
-def presence(sample: Sample, edges: Array) -> Array:
-    """The probability that each vertex has each link, shape (K, P)."""
+def presence(sample: Sample, edges: Array) -> Presence:
     n_vertices, sizes = len(sample.weight), sample.sizes()
     subsets = (np.arange(1, 2**n_vertices)[:, None] >> np.arange(n_vertices) & 1).astype(float)
-    length = ENTRIES // (3 * len(subsets) * len(sizes))
+    length = ENTRIES // (RELATIONS * len(subsets) * len(sizes))
     few, stands_for = sample.representative(length)
     absent, by_subset, by_value = _learn(
         *_scaled(few, subsets, sizes), stands_for, _kinds(subsets, edges)
@@ -32,12 +31,13 @@ def presence(sample: Sample, edges: Array) -> Array:
     for part in sample.chunks(length):
         null, factors = _scaled(part, subsets, sizes)
         mass = by_subset[:, None] * (by_value @ factors)
-        parts.append(subsets.T @ mass / (mass.sum(axis=0) + absent * null))
-    return np.hstack(parts)
+        mass /= mass.sum(axis=0) + absent * null
+        parts.append((subsets.T @ mass, mass[-1], mass[2 ** np.arange(n_vertices) - 1]))
+    return Presence.joined(parts)
 
 
 def _scaled(sample: Sample, subsets: Array, sizes: list[Size]) -> tuple[Array, Array]:
-    """The likelihoods of no link (P,) and of the others (Z, 3 sizes, P), at most 1."""
+    """The likelihoods of no link (P,) and of the others (Z, RELATIONS * sizes, P), at most 1."""
     logs = log_factors(sample, subsets, sizes)
     is_single = subsets.sum(axis=1) == 1
     logs[is_single] = logs[is_single, :1]
@@ -70,7 +70,7 @@ def _learn(
         absent = absent * (null @ share) + ABSENT
         total = absent + by_subset.sum()
         absent, by_subset = absent / total, by_subset / total
-        values = counts.sum(axis=0).reshape(3, -1)
-        by_value = np.outer(values.sum(axis=1) + 1.0, values.sum(axis=0) + 1 / values.shape[1])
-        by_value = by_value.ravel() / by_value.sum()
+        values = counts.sum(axis=0).reshape(RELATIONS, -1)
+        values = np.outer(values.sum(axis=1) + 1.0, values.sum(axis=0) + 1 / values.shape[1])
+        by_value = values.ravel() / values.sum()
     return absent, by_subset, by_value

@@ -51,6 +51,14 @@ def with_link_weights(
     return replace(problem, link_terms=terms)
 
 
+def held_links(link_weights: Any, nodes: list[Any], n_vertices: int, directed: bool) -> Array:
+    """The links that infinite weights hold at zero at every vertex, shape (n, n)."""
+    if link_weights is None or isinstance(link_weights, str):
+        return np.zeros((len(nodes), len(nodes)), bool)
+    held = np.isinf(_read(link_weights, nodes, n_vertices))
+    return np.all(held if directed else held | held.mT, axis=0)
+
+
 def _read(link_weights: Any, nodes: list[Any], n_vertices: int) -> Array:
     """Shape (1, n, n) or (K, n, n)."""
     n, frame = len(nodes), as_frame(link_weights)

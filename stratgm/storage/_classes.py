@@ -7,6 +7,7 @@ why a class can move to another module.
 from sklearn import model_selection
 
 from stratgm.data._reader import Schema
+from stratgm.discovery._estimator import NetworkDiscovery
 from stratgm.distributed import RayBackend
 from stratgm.estimators._ar import StratifiedAR
 from stratgm.estimators._classifier import StratifiedClassifier
@@ -25,6 +26,7 @@ from stratgm.selection import Tuned
 ESTIMATORS: dict[str, type] = {
     "Binner": Binner,
     "CovarianceForecaster": CovarianceForecaster,
+    "NetworkDiscovery": NetworkDiscovery,
     "StratifiedAR": StratifiedAR,
     "StratifiedClassifier": StratifiedClassifier,
     "StratifiedCovariance": StratifiedCovariance,

@@ -10,7 +10,7 @@ import zoo
 import stratgm
 
 FOLDER = Path(__file__).parents[1] / "storage" / "data"
-NAMES = [*zoo.MODELS, "tuned", "forecaster", "binner"]
+NAMES = [*zoo.MODELS, "tuned", "forecaster", "binner", "discovery"]
 
 
 def inputs(name):
@@ -25,6 +25,8 @@ def fitted(name):
         model = stratgm.CovarianceForecaster(bins=2)
     elif name == "binner":
         model = stratgm.graphs.Binner(3)
+    elif name == "discovery":
+        model = stratgm.NetworkDiscovery(zoo.problem("covariance", by="group")[0])
     elif name == "tuned":
         model = stratgm.Tuned(
             zoo.problem("covariance", by="group")[0], {"alpha": [0.01, 0.1]}, cv=2
@@ -37,6 +39,8 @@ def fitted(name):
 
 
 def answer(name, model, X, y):
+    if name == "discovery":
+        return model.link_table(all_links=True).select_dtypes(float).to_numpy()
     if name == "binner":
         return np.asarray(model.transform(X), dtype=float)
     return model.predict(X)[::40] if name == "forecaster" else np.array(model.score(X, y))

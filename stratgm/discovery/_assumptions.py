@@ -1,0 +1,186 @@
+"""What the residuals say of the assumptions behind the error rate.
+
+Noise whose size varies from row to row widens the tests by a factor that can be measured, so that
+is corrected. The other failures cannot be, and each gives a note.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from stratgm._checks import listing
+from stratgm._typing import Array
+from stratgm.data._lags import chunks, lagged
+from stratgm.discovery._evidence import LEAST_DOF, Evidence
+from stratgm.discovery._gaussian import GrangerTests
+from stratgm.discovery._units import Units
+
+FALSE_ALARM = 1e-3
+FURTHER_LAGS = 4
+NOTABLE = 0.1  # the least correlation that is worth a note
+FACTOR_SHARE = 0.4  # of the variance, in one direction
+FACTOR_VARIABLES = 6  # fewer are all close to each other in any connected network
+PERSISTENT = 0.97  # the correlation of successive rows
+REPEATED = 1e-9  # the share of a column's variance that others leave unexplained
+
+
+class AssumptionWarning(UserWarning):
+    """The data visibly breaks an assumption on which the error rate rests."""
+
+
+@dataclass
+class Residuals:
+    """With mean 0 and variance 1 in each unit, and 0 in rows that are not predicted."""
+
+    units: Units
+    errors: Array  # (N, n)
+    is_predicted: Array  # (N,)
+    lags: int
+
+    @classmethod
+    def of(cls, units: Units, tests: GrangerTests | None, support: Array | None) -> Residuals:
+        """Without an autoregression they are the rows themselves."""
+        X = units.rows.X
+        filters = None if tests is None or support is None else tests.filters(support)
+        depth = 0 if filters is None else filters.shape[2] // X.shape[1] - 1
+        errors = np.zeros(X.shape if filters is None else (len(X), filters.shape[1]))
+        is_predicted = np.zeros(len(X), bool)
+        for u, index in units.with_past(depth):
+            own = X[index]
+            if filters is not None:
+                parts = chunks(index, filters.shape[2])
+                own = np.vstack([lagged(X, part, depth) @ filters[u].T for part in parts])
+            own -= own.mean(axis=0)
+            spread = own.std(axis=0)
+            errors[index] = own / np.where(spread > 1e-6, spread, np.inf)
+            is_predicted[index] = True
+        return cls(units, errors, is_predicted, depth)
+
+    def widening(self, same_time: bool) -> Array:
+        """By unit, the variance of a product of two series over what Gaussian noise gives it.
+
+        Directed links rest on products with the past alone, and the others on ``same_time`` too.
+        """
+        factors = np.ones(len(self.units))
+        for u, index in self.units.with_past(self.lags):
+            errors, count = self.errors[index], len(index)
+            squares, n = errors**2, errors.shape[1]
+            samples = []
+            if same_time and n > 1:
+                gram = errors.T @ errors if n <= count else errors @ errors.T
+                pairs = squares.sum(axis=1) ** 2 - (squares**2).sum(axis=1)
+                samples.append(pairs / (n * (n - 1) + 2 * max((gram**2).sum() / count**2 - n, 0)))
+            if self.lags:
+                past = self.units.rows.X[index - 1] ** 2
+                past /= past.mean(axis=0) + 1e-300
+                samples.append(squares.mean(axis=1) * past.mean(axis=1))
+            for sample in samples:
+                # Chance is forgiven as far as Gaussian rows would show it.
+                chance = np.sqrt(8 / (n * count)) if n < 8 else 0.0
+                factors[u] = max(factors[u], sample.mean() - chance)
+        return factors
+
+    def autocorrelation(self, names: list[Any]) -> Iterator[str]:
+        errors, rows, level = self.errors, self.units.rows, self.units.level
+        n, worst = errors.shape[1], (0.0, 0, 0, 0)
+        most = self.lags + FURTHER_LAGS if rows.recording is not None else 1
+        limit = -special.ndtri(FALSE_ALARM / (2 * most * n * n))
+        # Removing a level leaves its rows slightly correlated, as the errors are at one time.
+        bias = (errors.T / np.bincount(level)[level]) @ errors / len(errors)
+        for lag in range(1, min(most + 1, len(errors))):
+            is_pair = self.is_predicted[lag:] & self.is_predicted[:-lag]
+            for label in (level, rows.recording):
+                is_pair &= True if label is None else label[lag:] == label[:-lag]
+            if (count := is_pair.sum()) < 20:
+                continue
+            now, before = errors[lag:][is_pair], errors[:-lag][is_pair]
+            correlation = now.T @ before / count
+            size = np.abs(correlation) - (1 + self.lags) * np.abs(bias)
+            is_clear = size * count > limit * np.sqrt((now**2).T @ before**2)
+            is_clear &= np.eye(n, dtype=bool) | (lag > self.lags) & (rows.recording is not None)
+            i, j = np.unravel_index((size * is_clear).argmax(), size.shape)
+            if is_clear[i, j] and abs(correlation[i, j]) > abs(worst[0]):
+                worst = correlation[i, j], lag, int(i), int(j)
+        value, lag, i, j = worst
+        if abs(value) < NOTABLE:
+            return
+        if rows.recording is None:
+            yield (
+                f"successive rows are correlated ({value:.2f} for {names[i]!r}), but are taken to "
+                "be independent. Pass subject= if they come in groups, or use StratifiedAR for a "
+                "time series."
+            )
+        else:
+            other = "their own" if i == j else f"those of {names[j]!r}"
+            yield (
+                f"the residuals are still autocorrelated: those of {names[i]!r} have the "
+                f"correlation {value:.2f} with {other} at lag {lag}. What the model misses can "
+                "appear as false links; allow more lags, or remove trends and seasons."
+            )
+
+    def common_factor(self) -> Iterator[str]:
+        errors = self.errors[self.is_predicted]
+        count, n = errors.shape
+        if n < FACTOR_VARIABLES or not errors.any():
+            return
+        gram = errors.T @ errors if n <= count else errors @ errors.T
+        share = np.linalg.eigvalsh(gram)[-1] / np.trace(gram)
+        if share > max(FACTOR_SHARE, 2 * (1 + np.sqrt(n / count)) ** 2 / n):
+            yield (
+                f"one common factor carries {share:.0%} of the variance of the "
+                f"{'residuals' if self.lags else 'variables'}. If its cause is not among the "
+                "variables, it links those that it drives; add it to X, or regress it out."
+            )
+
+
+def persistence(units: Units, columns: Array, names: list[Any]) -> Iterator[str]:
+    steps, squares = np.zeros((2, len(columns)))
+    for _, index in units.with_past(1):
+        now, before = units.rows.X[index][:, columns], units.rows.X[index - 1][:, columns]
+        steps += ((now - before) ** 2).sum(axis=0)
+        squares += (now**2 + before**2).sum(axis=0)
+    # A random walk of T rows has a correlation of about 1 - 3 / T about its own mean.
+    length = len(units.rows) / len(np.unique(units.level))
+    if len(slow := np.flatnonzero(steps < squares * min(10 / length, 2 * (1 - PERSISTENT)))):
+        yield (
+            f"the series {listing((names[j] for j in slow), len(slow))} cannot be told from a "
+            "trend or a random walk, and such series seem to predict each other. Take differences, "
+            "or remove the trend."
+        )
+
+
+def dependence(units: Units, names: list[Any]) -> Iterator[str]:
+    """Refuse a column that repeats another, and note one that others add up to."""
+    X = units.rows.X - units.rows.X.mean(axis=0)
+    X /= np.linalg.norm(X, axis=0) + 1e-300
+    correlation, spare = X.T @ X, len(X) - len(np.unique(units.level))
+    twins = np.argwhere(np.triu(correlation**2 > 1 - REPEATED, 1))
+    if len(twins) and spare > 30:
+        raise ValueError(
+            f"column {names[twins[0, 1]]!r} of X repeats column {names[twins[0, 0]]!r}, so their "
+            "links cannot be told apart; remove one"
+        )
+    if spare > 2 * len(names):
+        values, vectors = np.linalg.eigh(correlation + np.diag(~X.any(axis=0)))
+        if values[0] < REPEATED:
+            involved = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-3)
+            yield (
+                f"the columns {listing((names[j] for j in involved), len(involved))} depend on "
+                "each other exactly, as with a total or an average reference, which itself links "
+                "them; remove one."
+            )
+
+
+def thin_vertices(evidence: Evidence, counts: Array, labels: Any) -> Iterator[str]:
+    thin = np.flatnonzero(((evidence.weight > 0).mean(axis=1) < 0.5) & (counts > 0))
+    if len(thin):
+        yield (
+            f"vertex {listing((labels[k] for k in thin.tolist()), len(thin))} has too few rows or "
+            f"subjects for estimates of its own, which need {LEAST_DOF} rows more than a node has "
+            "coefficients. What is reported there comes from the other vertices."
+        )
