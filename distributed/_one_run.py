@@ -3,57 +3,58 @@
 import gc
 import json
 import sys
+import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from stratgm import StratifiedCovariance, graphs
 from stratgm.distributed import RayBackend
-from stratgm.distributed._choose import as_backend
+from stratgm.solver import _recovery, _rounds
 
-seconds: Counter[str] = Counter()
 facts: dict[str, Any] = {}
+totals: Counter[str] = Counter()
 
 
-def timed(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        wall, cpu = time.perf_counter(), time.process_time()
-        try:
-            return function(*args, **kwargs)
-        finally:
-            seconds[name] += time.perf_counter() - wall
-            seconds[f"{name}_driver_cpu"] += time.process_time() - cpu
+def instrument() -> None:
+    """Count from outside what the iteration moves, and what the driver spends on the pieces."""
+    iterate, one_round, solve_flows = (
+        _recovery.iterate,
+        _rounds.Rounds.round,
+        _rounds.Rounds.solve_flows,
+    )
 
-    return wrapper
+    def counted_iterate(workers: Any, *args: Any) -> Iterator[Any]:
+        before = workers.bytes_moved
+        for step in iterate(workers, *args):
+            facts["iteration_bytes"] = workers.bytes_moved - before
+            yield step
 
+    def counted_round(self: Any, *args: Any, **own: Any) -> Any:
+        before, started = self.bytes_moved, time.process_time()
+        replies = one_round(self, *args, **own)
+        totals.update(rounds=1, round_bytes=self.bytes_moved - before)
+        totals.update(driver_messages=time.process_time() - started)
+        facts["ends"] = len(self.carrier.plan.seam.ends)
+        return replies
 
-def instrument(backend: Any, model: StratifiedCovariance) -> None:
-    """Time the stages of a fit from outside."""
-    original = type(backend)._open
+    def timed_flows(*args: Any, **options: Any) -> None:
+        messages, started = totals["driver_messages"], time.process_time()
+        solve_flows(*args, **options)
+        in_messages = totals["driver_messages"] - messages
+        totals.update(driver_flows=time.process_time() - started - in_messages)
 
-    @contextmanager
-    def measured_open(self: Any, job: Any, n_jobs: int) -> Iterator[Any]:
-        started = time.perf_counter()
-        with original(self, job, n_jobs) as workers:
-            seconds["start"] += time.perf_counter() - started
-            workers.exchange = timed("vertex_step", workers.exchange)
-            workers.columns = timed("consensus_step", workers.columns)
-            workers.protect = timed("snapshots", workers.protect)
-            yield workers
-            facts["bytes_moved"], facts["links"] = workers.bytes_moved, len(job.link_sizes())
-            facts["state_numbers"] = int(sum(job.copy_rows) * job.link_sizes().sum())
-            facts["sharded"] = type(workers).__name__ == "Sharded"
-
-    type(backend)._open = measured_open
-    type(model)._summary = timed("summary", type(model)._summary)
-    model._reader_class.scaling = timed("centring", model._reader_class.scaling)
+    _recovery.iterate = counted_iterate
+    _rounds.Rounds.round, _rounds.Rounds.solve_flows = counted_round, timed_flows
 
 
 def problem(run: dict[str, Any]) -> tuple[StratifiedCovariance, Any, dict[str, Any]]:
+    if "edges" in run:
+        return StratifiedCovariance(run["edges"], by="site"), run["folder"], {}
     if "folder" in run:
         graph = graphs.product(u=graphs.path(run["side"]), v=graphs.path(run["side"]))
         return StratifiedCovariance(graph, by=["u", "v"]), run["folder"], {}
@@ -64,31 +65,40 @@ def problem(run: dict[str, Any]) -> tuple[StratifiedCovariance, Any, dict[str, A
     for j in range(1, X.shape[1]):
         X[:, j] += (0.2 + 0.5 * strata / n_vertices) * X[:, j - 1]
     model = StratifiedCovariance(graphs.path(n_vertices), alpha=0.05, center="pooled")
-    return model.set_params(**run.get("options", {})), X, {"strata": strata}
+    return model, X, {"strata": strata}
 
 
-def main(run: dict[str, Any]) -> None:
+def main(run: dict[str, Any], store: str) -> None:
     model, X, arguments = problem(run)
-    backend = as_backend("local")
+    model.set_params(n_jobs=run.get("threads"), verbose=False, **run.get("options", {}))
     if run["actors"]:
-        backend = RayBackend(n_workers=run["actors"], consensus=run.get("consensus", "auto"))
-    model.set_params(backend=backend, n_jobs=run.get("threads"), verbose=False)
-    instrument(backend, model)
-    fits = []
-    with backend if isinstance(backend, RayBackend) else nullcontext():
+        model.backend = RayBackend(
+            n_workers=run["actors"],
+            cpus_per_worker=run.get("pieces", run["actors"]) // run["actors"],
+            consensus=run.get("consensus", "auto"),
+            store=store if run.get("store") else None,
+            timeout=600,
+        )
+    instrument()
+    seconds = []
+    with model.backend if run["actors"] else nullcontext():
         for _ in range(1 + run.get("repeats", 0)):
-            seconds.clear()
-            gc.collect()  # the timers tie the last fit's workers into a cycle
-            timed("total", model.fit)(X, **arguments)
-            fits.append(dict(seconds))
-    facts["first_seconds"] = fits[0]["total"]
-    later = sorted(fits[1:] or fits, key=lambda fit: fit["total"])
+            totals.clear()
+            gc.collect()
+            started, cpu = time.perf_counter(), time.process_time()
+            model.fit(X, **arguments)
+            seconds.append(time.perf_counter() - started)
+            totals.update(driver=time.process_time() - cpu)
+    n = len(model.variables_)
+    facts.update(totals, first_seconds=seconds[0], seconds=np.median(seconds[1:] or seconds))
     facts.update(iterations=model.n_iter_, converged=model.converged_, objective=model.objective_)
-    facts["bytes_per_iteration"] = facts.pop("bytes_moved") / model.n_iter_
+    facts["parameters"] = len(model.graph_) * n * (n + 1) // 2
+    facts["moved"] = facts.pop("iteration_bytes", 0) / model.n_iter_ / (8 * facts["parameters"])
     # The median leaves out the first iterations, which load the compiled kernels.
     facts["seconds_per_iteration"] = float(np.median(np.diff(model.history_["seconds"])))
-    print(json.dumps(facts | {"seconds": later[len(later) // 2]}))
+    print(json.dumps(facts))
 
 
 if __name__ == "__main__":
-    main(json.loads(sys.argv[1]))
+    with tempfile.TemporaryDirectory() as folder:
+        main(json.loads(sys.argv[1]), folder)

@@ -1,13 +1,14 @@
 """Measure fits at scale, on Ray nodes that are started on this machine and listen on loopback.
 
     million    a grid of 1,000,000 vertices from 20,000,000 rows of Parquet, and a tenth of that
-    dense      200 vertices of 150 x 150, where the vertex step dominates
-    denser     100 vertices of 300 x 300, where it dominates more
-    messages   a tiny sharded problem on more and more actors, which costs only Ray's calls
-    crossover  the consensus step on the driver and sharded, by the size of the problem
+    pieces     iterations and traffic in 16 pieces: that grid, a stiff, an irregular and a fused one
+    largest    4,000,000 vertices, which have 40,000,000 parameters
+    costs      grids of many sizes in many pieces, for `cost_model.py`
+    dense      100 vertices of 300 x 300, in blocks of columns
+    crossover  the consensus step on the driver and in blocks of columns, by the problem's size
     rows       only write the million's Parquet files, to --data
 
-Each prints a table and writes OUTPUT/<name>.json, which `cost_model.py` reads.
+Each prints a table and writes OUTPUT/<name>.json.
 """
 
 import argparse
@@ -15,7 +16,6 @@ import contextlib
 import json
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -29,85 +29,119 @@ import numpy as np
 import psutil
 import pyarrow as pa
 from pyarrow import parquet
+from scipy.spatial import KDTree
 
 from stratgm.distributed._local_cluster import LocalCluster
 
 Run = dict[str, Any]
-ROWS_PER_FILE = 500_000
+ROWS_PER_FILE, ROWS_PER_VERTEX = 500_000, 20
 OBJECT_STORE_BYTES = 2**30
 WARM_UP = {"name": "", "vertices": 300, "variables": 4, "rows": 3000, "actors": 0}
+IN_STORE = {"actors": 2, "store": True, "consensus": "pieces"}
+
+
+def variables(rng: np.random.Generator, u: np.ndarray, v: np.ndarray) -> dict[str, np.ndarray]:
+    """Their mean and covariance vary smoothly over the unit square."""
+    a, b, c, d = rng.normal(size=(4, len(u)))
+    s, t = np.sin(6 * u), np.cos(4 * v)
+    return {"a": a * (1.5 + s) + t, "b": b + t * a, "c": c + s * b, "d": d * (2 + s * t)}
 
 
 def write_rows(folder: Path, side: int, n_rows: int) -> Run:
-    """Rows in random order, whose mean and covariance vary smoothly over the grid."""
+    """Rows of a grid, in random order."""
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(0)
     for start in range(0, n_rows, ROWS_PER_FILE):
-        size = min(ROWS_PER_FILE, n_rows - start)
-        u, v = rng.integers(side, size=(2, size), dtype=np.int32)
-        a, b, c, d = rng.normal(size=(4, size))
-        s, t = np.sin(6 * u / side), np.cos(4 * v / side)
-        columns = {"a": a * (1.5 + s) + t, "b": b + t * a, "c": c + s * b, "d": d * (2 + s * t)}
-        parquet.write_table(pa.table({"u": u, "v": v} | columns), folder / f"{start:010}.parquet")
+        u, v = rng.integers(side, size=(2, min(ROWS_PER_FILE, n_rows - start)), dtype=np.int32)
+        columns = {"u": u, "v": v} | variables(rng, u / side, v / side)
+        parquet.write_table(pa.table(columns), folder / f"{start:010}.parquet")
     return {"folder": str(folder), "side": side, "vertices": side**2, "rows": n_rows}
 
 
+def grid(data: Path, vertices: float) -> Run:
+    side = round(vertices**0.5)
+    return write_rows(data / f"grid-{side}", side, ROWS_PER_VERTEX * side**2)
+
+
+def geometric(data: Path, vertices: int) -> Run:
+    """Random points, each joined to its six nearest, as an edge list."""
+    rng, edges = np.random.default_rng(0), data / "edges.parquet"
+    points = rng.random((vertices, 2))
+    near = KDTree(points).query(points, 7)[1]
+    pairs = {"source": np.repeat(near[:, 0], 6), "target": near[:, 1:].ravel()}
+    parquet.write_table(pa.table(pairs), edges)
+    site = rng.integers(vertices, size=ROWS_PER_VERTEX * vertices)
+    rows = pa.table({"site": site} | variables(rng, *points[site].T))
+    parquet.write_table(rows, data / "sites.parquet", row_group_size=ROWS_PER_FILE)
+    sizes = {"vertices": vertices, "rows": len(site)}
+    return sizes | {"folder": str(data / "sites.parquet"), "edges": str(edges)}
+
+
+def warm_up(data: Path) -> Run:
+    return write_rows(data / "warm", 300, 200_000) | {"name": ""} | IN_STORE
+
+
 def million(scale: float, data: Path) -> Iterator[Run]:
-    side, small_side = round(1000 * scale**0.5), round(1000 * (scale / 10) ** 0.5)
-    tenth = write_rows(data / "tenth", small_side, 20 * small_side**2)
-    yield WARM_UP | write_rows(data / "warm", 300, 20_000)
-    yield tenth | {"name": "tenth, one thread", "actors": 0, "threads": 1}
-    for actors in (1, 2, 4):
-        yield tenth | {"name": "tenth", "actors": actors, "consensus": "sharded"}
-    more = write_rows(data / "more", small_side, 20 * side**2)
-    yield more | {"name": "tenth, all rows", "actors": 2, "consensus": "sharded"}
-    full = write_rows(data / "full", side, 20 * side**2)
-    yield full | {"name": "full", "actors": 2, "consensus": "sharded"}
+    yield warm_up(data)
+    for name, vertices in (("tenth", 1e5), ("full", 1e6)):
+        size = grid(data, vertices * scale) | {"name": name}
+        yield from (size | {"actors": 0}, size | IN_STORE)
+
+
+def pieces(scale: float, data: Path) -> Iterator[Run]:
+    tenth = grid(data, 1e5 * scale)
+    problems = {
+        "grid": grid(data, 1e6 * scale),
+        "stiff grid": tenth | {"options": {"strength": 1e4}},
+        "geometric": geometric(data, round(1e5 * scale)),
+        "fused": tenth | {"options": {"coupling": "fused", "strength": 0.1}},
+    }
+    for name, problem in problems.items():
+        yield problem | {"name": name, "actors": 0}
+        yield problem | {"name": name, "pieces": 16} | IN_STORE
+
+
+def largest(scale: float, data: Path) -> Iterator[Run]:
+    yield warm_up(data)
+    yield grid(data, 4e6 * scale) | {"name": "largest"} | IN_STORE
+
+
+def costs(scale: float, data: Path) -> Iterator[Run]:
+    yield warm_up(data)
+    plan = {
+        "fitted": [(4e4, 2, 2), (4e4, 8, 8), (2.5e5, 2, 2), (2.5e5, 2, 64)],
+        "held out": [(1e5, 4, 4), (5e5, 2, 16), (1e6, 2, 2)],
+    }
+    grids = {size: grid(data, size * scale) for runs in plan.values() for size, _, _ in runs}
+    for name, runs in plan.items():
+        for size, actors, count in runs:
+            yield grids[size] | IN_STORE | {"name": name, "actors": actors, "pieces": count}
 
 
 def dense(scale: float, data: Path) -> Iterator[Run]:
-    vertices = max(4, round(200 * scale))
-    size = {"vertices": vertices, "variables": 150, "rows": 100 * vertices, "repeats": 5}
-    yield from one_core_and_two(size)
-    yield size | {"name": "two nodes", "actors": 2, "consensus": "sharded"}
-
-
-def denser(scale: float, data: Path) -> Iterator[Run]:
     vertices = max(4, round(100 * scale))
     size = {"vertices": vertices, "variables": 300, "rows": 200 * vertices, "repeats": 3}
-    yield from one_core_and_two(size)
-
-
-def one_core_and_two(size: Run) -> Iterator[Run]:
-    yield WARM_UP | {"vertices": 4, "variables": size["variables"], "rows": 4 * size["variables"]}
+    yield WARM_UP | {"vertices": 4, "variables": 300, "rows": 1200}
     yield size | {"name": "one thread", "actors": 0, "threads": 1}
     yield size | {"name": "two threads", "actors": 0, "threads": 2}
     for actors in (1, 2):
-        yield size | {"name": "one node", "actors": actors, "nodes": 1, "consensus": "sharded"}
-
-
-def messages(scale: float, data: Path) -> Iterator[Run]:
-    options = {"coupling": "fused", "fuse_diagonal": True, "tol": 1e-12}
-    size = {"vertices": 240, "variables": 12, "rows": 4800, "options": options}
-    yield size | {"name": "", "actors": 0}
-    for actors in (1, 2, 3, 4, 6, 8)[: max(3, round(6 * scale))]:
-        yield size | {"name": "tiny", "actors": actors, "nodes": 1, "consensus": "sharded"}
+        yield size | {"name": "columns", "actors": actors, "consensus": "sharded"}
 
 
 def crossover(scale: float, data: Path) -> Iterator[Run]:
     yield WARM_UP | {"variables": 10}
     for vertices in (3000, 10_000, 30_000, 100_000)[: max(2, round(4 * scale))]:
-        size = {"vertices": vertices, "variables": 10, "rows": 20 * vertices, "nodes": 1}
+        size = {"vertices": vertices, "variables": 10, "rows": 20 * vertices}
         for consensus in ("driver", "sharded"):
             yield size | {"name": consensus, "actors": 2, "consensus": consensus}
 
 
-def peak_memory(driver: subprocess.Popen[str]) -> dict[str, float]:
-    """Sample until the driver ends: the most private memory of one process of each kind, in MB.
+def watch(driver: subprocess.Popen[str]) -> Run:
+    """Sample until the driver ends: each kind's most private memory, and the actors' CPU time.
 
-    Pages of the object store are shared between processes, and are left out.
+    Pages of the object store and of mapped files are shared between processes, and are left out.
     """
-    peaks = dict.fromkeys(("driver", "actor", "task"), 0.0)
+    peaks, cpu = dict.fromkeys(("driver", "actor"), 0.0), {}
     watched: list[psutil.Process] = []
     for sample in range(sys.maxsize):
         if driver.poll() is not None:
@@ -117,85 +151,82 @@ def peak_memory(driver: subprocess.Popen[str]) -> dict[str, float]:
         for process in list(watched):
             with contextlib.suppress(psutil.Error):
                 title = "".join(process.cmdline()[:1])
-                kinds = {"ray::Host": "actor", "ray::_call": "task"}
-                kind = "driver" if process.pid == driver.pid else kinds.get(title.split(".")[0])
-                if kind:
-                    memory = process.memory_info()
+                if is_actor := title.startswith("ray::Host"):
+                    cpu[process.pid] = sum(process.cpu_times()[:2])
+                if is_actor or process.pid == driver.pid:
+                    memory, kind = process.memory_info(), "actor" if is_actor else "driver"
                     private = (memory.rss - getattr(memory, "shared", 0)) / 1e6
                     peaks[kind] = max(peaks[kind], private)
                 elif title.endswith(("raylet", "gcs_server", "Agent")):
                     watched.remove(process)
         time.sleep(0.05)
-    return peaks
+    return {"peak_mb": peaks, "actors_cpu": sum(cpu.values())}
 
 
 def measure(run: Run) -> Run:
     with contextlib.ExitStack() as stack:
         environment = dict(os.environ)
         if run["actors"]:
-            # The driver shares the first node, as it does when a user says backend="ray".
-            nodes = run.get("nodes", run["actors"])
-            size = run["actors"] // nodes, OBJECT_STORE_BYTES
-            cluster = stack.enter_context(LocalCluster(*size))
-            cluster.add_nodes(nodes - 1, *size)
+            cpus = run.get("pieces", run["actors"])
+            cluster = stack.enter_context(LocalCluster(cpus, OBJECT_STORE_BYTES))
             environment |= cluster.driver_environment()
         output = stack.enter_context(tempfile.TemporaryFile("w+"))
         command = [sys.executable, str(Path(__file__).with_name("_one_run.py")), json.dumps(run)]
         driver = subprocess.Popen(command, env=environment, stdout=output, text=True)
         stack.callback(driver.kill)
-        memory = peak_memory(driver)
+        usage = watch(driver)
         if driver.returncode:
             sys.exit(f"the run {run} failed")
         output.seek(0)
         result = json.loads(next(line for line in output if line.startswith("{")))
-    return {key: run[key] for key in run if key != "folder"} | result | {"peak_mb": memory}
+    return {key: run[key] for key in run if key not in ("folder", "edges")} | result | usage
 
 
 def median_run(rounds: list[Run]) -> Run:
-    """The round of median time, with the medians of the other times and the greatest peaks."""
-    run = sorted(rounds, key=lambda run: run["seconds"]["total"])[len(rounds) // 2]
-    others = "first_seconds", "seconds_per_iteration"
-    medians = {key: statistics.median_high(each[key] for each in rounds) for key in others}
+    """The round of median time, with the greatest peaks."""
+    run = sorted(rounds, key=lambda run: run["seconds"])[len(rounds) // 2]
     peaks = {kind: max(each["peak_mb"][kind] for each in rounds) for kind in run["peak_mb"]}
-    return run | medians | {"peak_mb": peaks}
+    return run | {"peak_mb": peaks}
 
 
 HEADER = (
-    "| Run | Vertices | Rows | Actors | Seconds: first fit | later fits | Iterations "
-    "| Seconds per iteration | MB moved per iteration | Peak MB: driver | actor | task |\n"
-    + "| --- " * 12
+    "| Run | Vertices | Actors | Pieces | Seconds | Iterations | Seconds per iteration "
+    "| Share of a parameter array moved per iteration | Peak MB: driver | actor |\n"
+    + "| --- " * 10
     + "|"
 )
 
 
 def line(run: Run) -> str:
     iterations = f"{run['iterations']}{'' if run['converged'] else ', not converged'}"
-    cells = [run["name"], f"{run['vertices']:,}", f"{run['rows']:,}", run["actors"] or "local"]
-    later = f"{run['seconds']['total']:.1f}" if "repeats" in run else ""
-    cells += [f"{run['first_seconds']:.1f}", later, iterations]
-    cells += [f"{run['seconds_per_iteration']:.3f}"]
-    cells += [f"{run['bytes_per_iteration'] / 1e6:.1f}"]
+    count = run.get("pieces", run["actors"]) if "ends" in run else ""
+    cells = [run["name"], f"{run['vertices']:,}", run["actors"] or "local", count]
+    cells += [f"{run['seconds']:.1f}", iterations, f"{run['seconds_per_iteration']:.3f}"]
+    cells += [f"{run['moved']:.1%}" if run["actors"] else ""]
     cells += [f"{mb:.0f}" if mb else "" for mb in run["peak_mb"].values()]
     return f"| {' | '.join(map(str, cells))} |"
 
 
-def ratios(name: str, runs: list[Run]) -> Iterator[str]:
-    def ratio(text: str, above: tuple[str, int], below: tuple[str, int]) -> str:
-        a, b = (next(r for r in runs if (r["name"], r["actors"]) == key) for key in (above, below))
-        first = a["first_seconds"] / b["first_seconds"]
-        later = f", {a['seconds']['total'] / b['seconds']['total']:.2f} for later fits"
-        step = a["seconds_per_iteration"] / b["seconds_per_iteration"]
-        return f"{text}: {first:.2f} for a first fit{later * ('repeats' in a)}, {step:.2f} a step"
-
-    if name == "million":
-        yield ratio("time, full over tenth", ("full", 2), ("tenth", 2))
-    if name in ("dense", "denser"):
-        yield ratio("time, one actor over two", ("one node", 1), ("one node", 2))
-        yield ratio("time, two actors over two threads", ("one node", 2), ("two threads", 0))
+def ratios(runs: list[Run]) -> Iterator[str]:
+    local = {run["name"]: run for run in runs if not run["actors"]}
+    stored = {run["name"]: run for run in runs if run.get("store")}
+    for name in (name for name in stored if name in local):
+        time, iterations, objective = (
+            stored[name][key] / local[name][key] for key in ("seconds", "iterations", "objective")
+        )
+        yield (
+            f"{name}, over local: time {time:.2f}, iterations {iterations:.2f}; "
+            f"the objectives differ by {abs(objective - 1):.0e}"
+        )
+    if {"full", "tenth"} <= set(stored):
+        full, tenth = (stored[name]["peak_mb"]["driver"] for name in ("full", "tenth"))
+        yield f"the driver's peak memory, full over tenth: {full / tenth:.2f}"
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (million, dense, denser, messages, crossover)}
+    suites = {
+        suite.__name__: suite for suite in (million, pieces, largest, costs, dense, crossover)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -211,7 +242,7 @@ def main() -> None:
         if args.data is None:
             parser.error("rows needs --data")
         side = round(1000 * args.scale**0.5)
-        print(write_rows(args.data, side, 20 * side**2))
+        print(write_rows(args.data, side, ROWS_PER_VERTEX * side**2))
         return
 
     machine = {"cpus": psutil.cpu_count(), "memory_gb": psutil.virtual_memory().total // 10**9}
@@ -231,7 +262,7 @@ def main() -> None:
                 text = json.dumps(record | {"runs": runs}, indent=1)
                 (args.output / f"{args.name}.json").write_text(text + "\n")
     print(HEADER, *map(line, runs), sep="\n")
-    print(*ratios(args.name, runs), sep="\n")
+    print(*ratios(runs), sep="\n")
 
 
 if __name__ == "__main__":
