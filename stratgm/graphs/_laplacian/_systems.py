@@ -178,8 +178,9 @@ class LaplacianSystems:
         if self._graph.n_edges > limit:
             return None
         if separable:
-            # A slice across the largest factor separates the graph.
-            if size > 250 * max(self._graph._shape):
+            # A slice across the largest factor separates the graph. A factor that is beyond the
+            # processor's cache loses sooner to the transforms.
+            if size > (250 if size <= 50_000 else 100) * max(self._graph._shape):
                 return None
         elif size > 3000 and separator_size(self._pattern) ** 2 > 30 * size:
             return None
