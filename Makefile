@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint clean
+.PHONY: demo test test-slow test-hosts lint clean
 
 # The demo's Ray cluster is the library's private one: on loopback, with a scratch home.
 demo: $(VENV)/.has-examples
@@ -12,10 +12,14 @@ demo: $(VENV)/.has-examples
 		$(BIN)/python examples/market_risk.py
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow" $(PYTEST_ARGS)
+	$(PYTEST) -m "not slow and not hosts" $(PYTEST_ARGS)
 
 test-slow: $(VENV)/.has-test
 	$(PYTEST) -m slow $(PYTEST_ARGS)
+
+# As root. The hosts are in a new network namespace, which has no route to anything else.
+test-hosts: $(VENV)/.has-test
+	unshare --net $(BIN)/python -m pytest -q tests/distributed/test_hosts.py $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -75,12 +75,16 @@ class LocalCluster:
                     log = (self.folder / f"{name}.log").read_text(errors="replace")
                     raise RuntimeError(f"Ray did not start on this machine:\n{log[-3000:]}")
 
-    def _spawn(self, cpus: int, object_store_bytes: int) -> str:
-        name, script = f"node{len(self.nodes)}", Path(__file__).with_name("_node.py")
+    def _command(self, name: str, cpus: int, object_store_bytes: int) -> list[str]:
+        script = Path(__file__).with_name("_node.py")
         arguments = script, self.folder, name, cpus, object_store_bytes, self.address
+        return [sys.executable, "-P", *map(str, arguments)]
+
+    def _spawn(self, cpus: int, object_store_bytes: int) -> str:
+        name = f"node{len(self.nodes)}"
         with (self.folder / f"{name}.log").open("wb") as log:
             process = subprocess.Popen(
-                [sys.executable, "-P", *map(str, arguments)],
+                self._command(name, cpus, object_store_bytes),
                 env=self.node_environment(),
                 stdin=subprocess.PIPE,
                 stdout=log,
