@@ -1,18 +1,19 @@
-"""Project the time of a fit to more nodes, from the measurements of `scale.py`.
+"""Project the time of a fit with a store to more nodes, from ``scale.py costs``.
 
-The result is a projection: the runs behind it shared one machine. With N nodes of one one-CPU
-actor each, C = min(N, links) of them hold a column block, and a fit of I iterations takes
+The result is a projection: the runs behind it shared one machine. A square grid of P parameters,
+cut into one piece for each of N one-CPU nodes, takes
 
-    driver + reading / N + I * (vertex / N + consensus / C + transfer / C + calls(N))
+    start + work * P / N + driver + R * (call * N + latency) + B * (byte + 1 / bandwidth)
 
-`vertex`, `consensus` and the processor's share of `transfer` are seconds per number in the state
-of the iteration, fitted by least squares. The network adds bytes / bandwidth to `transfer`.
-`calls` is the driver's processor time, a N + b N C, since each vertex block sends to each column
-block. It is fitted to the runs of `messages`.
+seconds. R is the number of rounds of calls, and B the bytes that cross the cuts, which follow from
+the number of vertices on them. `driver`, `call` and `byte` are fitted to the driver's processor
+time, and `start` and `work` to the rest of the elapsed time. The model is checked on runs that it
+was not fitted to, from their sizes alone.
 """
 
 import argparse
 import json
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import nnls
 
+from stratgm import graphs
+from stratgm.graphs._partition import partition
+
 Run = dict[str, Any]
-NODES = (1, 2, 5, 10, 20, 50, 100)
+NODES = (10, 20, 50, 100, 200, 500)
+PARAMETERS_PER_VERTEX = 10
+LATENCY = 2e-3  # seconds there and back
 
 
 def fit(features: list[list[float]], measured: list[float]) -> np.ndarray:
@@ -29,106 +35,68 @@ def fit(features: list[list[float]], measured: list[float]) -> np.ndarray:
     return nnls(np.array(features) / np.array(measured)[:, None], np.ones(len(measured)))[0]
 
 
-def per_iteration(run: Run, *stages: str) -> float:
-    return sum(run["seconds"].get(stage, 0.0) for stage in stages) / run["iterations"]
-
-
-def fit_calls(runs: list[Run]) -> np.ndarray:
-    features = [[r["actors"], r["actors"] * min(r["actors"], r["links"])] for r in runs]
-    stages = "vertex_step_driver_cpu", "consensus_step_driver_cpu"
-    return fit(features, [per_iteration(run, *stages) for run in runs])
-
-
-def reading_seconds(run: Run) -> float:
-    seconds = run["seconds"]
-    return seconds["summary"] - seconds["centring"] if "summary" in seconds else 0.0
-
-
-def driver_seconds(run: Run) -> float:
-    """Centring, checks, starting the actors and unpacking the result: all that is not shared."""
-    shared = run["iterations"] * per_iteration(run, "vertex_step", "consensus_step", "snapshots")
-    return run["seconds"]["total"] - shared - reading_seconds(run)
+def count_ends(side: int, pieces: int) -> int:
+    """The vertices on the cuts of a square grid."""
+    grid = graphs.grid(side, side)
+    return len(np.unique(partition(grid, pieces).cut(grid)[0]))
 
 
 @dataclass
 class Model:
-    target: Run  # the run whose size and number of iterations are projected
-    vertex: float
-    consensus: float
-    transfer: float
-    calls: np.ndarray
+    start: float
+    work: float
+    driver: float
+    call: float
+    byte: float
+    rounds: int
+    bytes_per_end: float
 
     @classmethod
-    def of(cls, runs: list[Run], calls: np.ndarray) -> "Model":
-        """The run on one thread moves nothing, which tells the vertex step from the transfer."""
-        sizes = [run["state_numbers"] / max(run["actors"], 1) for run in runs]
-        features = [[size, size * bool(r["actors"])] for size, r in zip(sizes, runs, strict=True)]
-        vertex, transfer = fit(features, [per_iteration(run, "vertex_step") for run in runs])
-        (consensus,) = fit([[s] for s in sizes], [per_iteration(r, "consensus_step") for r in runs])
-        target = max(runs, key=lambda run: (run["state_numbers"], run["actors"]))
-        return cls(target, vertex, consensus, transfer, calls)
+    def of(cls, runs: list[Run]) -> "Model":
+        """A run named "cuts" has small pieces, which are solved another way than large ones."""
+        features = [[1, run["rounds"] * run["actors"], run["round_bytes"]] for run in runs]
+        driver = fit(features, [run["driver"] for run in runs])
+        most = max(runs, key=lambda run: run["pieces"])
+        large = [run for run in runs if run["name"] != "cuts"]
+        features = [
+            [math.ceil(r["actors"] / r["cores"]), r["parameters"] / r["cores"]] for r in large
+        ]
+        actors = fit(features, [run["seconds"] - run["driver"] for run in large])
+        return cls(*actors, *driver, most["rounds"], most["round_bytes"] / most["ends"])
 
-    def iteration(self, run: Run, nodes: int, bytes_per_second: float) -> dict[str, float]:
-        size, blocks = run["state_numbers"], min(nodes, run["links"])
-        # A node's link carries its own share of the bytes, in both directions at once.
-        network = run["bytes_per_iteration"] / bytes_per_second * (nodes - 1) / nodes
+    def terms(self, side: int, actors: int, pieces: int, cores: int) -> dict[str, float]:
+        """Seconds, without those of the network."""
         return {
-            "vertex step": self.vertex * size / nodes,
-            "consensus step": self.consensus * size / blocks,
-            "transfer": (self.transfer * size + network) / blocks,
-            "driver's calls": float(self.calls @ [nodes, nodes * blocks]),
+            "starting": self.start * math.ceil(actors / cores) + self.driver,
+            "pieces": self.work * PARAMETERS_PER_VERTEX * side**2 / cores,
+            "driver's calls": self.call * self.rounds * actors,
+            "driver's work on the cuts": self.byte * self.bytes_per_end * count_ends(side, pieces),
         }
 
-    def whole(self, nodes: int, bytes_per_second: float) -> dict[str, float]:
-        run = self.target
-        steps = self.iteration(run, nodes, bytes_per_second)
-        return {
-            "driver's own work": driver_seconds(run),
-            "reading": reading_seconds(run) * run["actors"] / nodes,
-        } | {name: run["iterations"] * seconds for name, seconds in steps.items()}
+    def on_nodes(self, side: int, nodes: int, bytes_per_second: float) -> dict[str, float]:
+        """Everything on the cuts passes through the driver's one link."""
+        moved = self.bytes_per_end * count_ends(side, nodes)
+        network = moved / bytes_per_second + self.rounds * LATENCY
+        return self.terms(side, nodes, nodes, nodes) | {"network": network}
+
+    def error(self, run: Run) -> float:
+        terms = self.terms(run["side"], run["actors"], run["pieces"], run["cores"])
+        return sum(terms.values()) / run["seconds"] - 1
 
 
-def first_limit(model: Model, bytes_per_second: float) -> tuple[int, str] | None:
-    """The fewest nodes at which the terms that have stopped shrinking outweigh the others."""
-    for nodes in range(2, NODES[-1] + 1):
-        now, after = (model.whole(n, bytes_per_second) for n in (nodes, 2 * nodes))
-        stuck = {name: seconds for name, seconds in now.items() if after[name] > 0.9 * seconds}
-        if 2 * sum(stuck.values()) > sum(now.values()):
-            return nodes, max(stuck, key=stuck.__getitem__)
-    return None
-
-
-def report(name: str, record: dict[str, Any], calls: np.ndarray, gigabits: float) -> None:
-    # Actors that had to share a core say nothing about nodes.
-    runs = [r for r in record["runs"] if r["actors"] <= record["machine"]["cpus"]]
-    runs = [r for r in runs if r["sharded"] or r.get("threads") == 1]
-    if not any(r["sharded"] for r in runs):
-        print(f"\n{name} has no sharded run with a core for each actor, so there is no projection.")
-        return
-    model, bandwidth = Model.of(runs, calls), gigabits * 1e9 / 8
-    errors = [
-        sum(model.iteration(run, run["actors"], np.inf).values())
-        / per_iteration(run, "vertex_step", "consensus_step")
-        - 1
-        for run in runs
-        if run["actors"]
-    ]
-    run = model.target
-    print(f"\nPROJECTION, not a measurement: {name}, {run['vertices']:,} vertices, ", end="")
-    print(f"{run['links']:,} links, {run['iterations']} iterations, {gigabits:g} Gbit/s; seconds\n")
-    table = {nodes: model.whole(nodes, bandwidth) for nodes in NODES}
-    print("| Nodes | Total | " + " | ".join(map(str.capitalize, table[1])) + " |")
-    print("| --- " * (2 + len(table[1])) + "|")
+def report(model: Model, parameters: float, gigabits: float) -> None:
+    side = round((parameters / PARAMETERS_PER_VERTEX) ** 0.5)
+    table = {nodes: model.on_nodes(side, nodes, gigabits * 1e9 / 8) for nodes in NODES}
+    print(f"\nPROJECTION, not a measurement: {parameters:,.0f} parameters, {gigabits:g} Gbit/s\n")
+    names = list(table[100])
+    print("| Nodes | Efficiency | Seconds | " + " | ".join(map(str.capitalize, names)) + " |")
+    print("| --- " * (3 + len(names)) + "|")
     for nodes, terms in table.items():
-        cells = " | ".join(f"{value:.1f}" for value in (sum(terms.values()), *terms.values()))
-        print(f"| {nodes} | {cells} |")
-    print(f"\nThe model is within {np.abs(errors).max():.0%} of the measured iterations.")
-    if limit := first_limit(model, bandwidth):
-        print(f"First limit: the {limit[1]}. From {limit[0]} nodes on, most time does not shrink.")
-    last = model.iteration(run, NODES[-1], bandwidth)
-    print(
-        f"At {NODES[-1]} nodes the largest part of an iteration is the {max(last, key=last.get)}."
-    )
+        total = sum(terms.values())
+        cells = " | ".join(f"{value:.0f}" for value in (total, *terms.values()))
+        print(f"| {nodes} | {terms['pieces'] / total:.0%} | {cells} |")
+    limit = max(set(names) - {"pieces"}, key=table[100].__getitem__)
+    print(f"\nAt 100 nodes the largest part that is not shared is: {limit}.")
 
 
 def main() -> None:
@@ -136,17 +104,21 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("folder", nargs="?", type=Path, default=Path("output/scale"))
+    parser.add_argument("--parameters", type=float, default=1e9)
     parser.add_argument("--gigabits", type=float, default=10.0, help="each node's bandwidth")
     args = parser.parse_args()
-    records = {path.stem: json.loads(path.read_text()) for path in args.folder.glob("*.json")}
-    if "messages" not in records or not {"million", "dense"} & set(records):
-        parser.error(f"{args.folder} needs the results of scale.py messages, and million or dense")
-    calls = fit_calls(records["messages"]["runs"])
-    print(f"The driver spends {calls[0] * 1e3:.2f} ms per actor and iteration, ", end="")
-    print(f"and {calls[1] * 1e3:.2f} ms per pair of blocks.")
-    for name in ("million", "dense"):
-        if name in records:
-            report(name, records[name], calls, args.gigabits)
+    if not (args.folder / "costs.json").exists():
+        parser.error(f"{args.folder} needs the results of scale.py costs")
+    record = json.loads((args.folder / "costs.json").read_text())
+    runs = [
+        run | {"cores": min(run["pieces"], record["machine"]["cpus"])} for run in record["runs"]
+    ]
+    model = Model.of([run for run in runs if run["name"] != "held out"])
+    for run in runs:
+        size = f"{run['vertices']:,} vertices, {run['actors']} actors, {run['pieces']} pieces"
+        if run["name"] != "cuts":
+            print(f"{run['name']}: {size}: {run['seconds']:.0f} s, {model.error(run):+.0%}")
+    report(model, args.parameters, args.gigabits)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A job for a cluster: fit a covariance per cell of a grid to Parquet files, and save the arrays.
+"""A job for a cluster: fit a covariance per cell of a grid to Parquet files, in a store.
 
 The files have the columns ``u`` and ``v``, which number the cells from 0, and the variables.
 `scale.py rows` writes such files. Run the job again after a crash, and it resumes.
@@ -7,8 +7,6 @@ The files have the columns ``u`` and ``v``, which number the cells from 0, and t
 import argparse
 from pathlib import Path
 
-import numpy as np
-
 from stratgm import StratifiedCovariance, graphs
 from stratgm.distributed import RayBackend
 
@@ -16,7 +14,7 @@ from stratgm.distributed import RayBackend
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", help="a folder of Parquet files that every node can read")
-    parser.add_argument("output", type=Path, help="a folder for the checkpoint and the result")
+    parser.add_argument("output", type=Path, help="a folder for the store, which every node mounts")
     parser.add_argument("--side", type=int, default=1000, help="cells along each axis")
     parser.add_argument("--workers", type=int, help="wait for this many; by default use all")
     args = parser.parse_args()
@@ -25,10 +23,9 @@ def main() -> None:
     model = StratifiedCovariance(
         graphs.product(u=graphs.path(args.side), v=graphs.path(args.side)),
         by=["u", "v"],
-        backend=RayBackend(n_workers=args.workers, timeout=600),
+        backend=RayBackend(n_workers=args.workers, timeout=600, store=args.output),
         checkpoint=args.output / "checkpoint.zip",
     ).fit(args.rows)
-    np.savez(args.output / "model.npz", mean=model.mean_, covariance=model.covariance_)
     print(f"{model.n_iter_} iterations, mean log-likelihood {model.score(args.rows):.4f}")
 
 

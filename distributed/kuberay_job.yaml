@@ -1,9 +1,8 @@
 # A fit as a KubeRay job, on a cluster that lives as long as the job. This file has not been run.
 #
-#   kubectl create secret generic stratgm-token --from-literal=token="$(openssl rand -hex 32)"
 #   kubectl apply -f distributed/kuberay_job.yaml
 #
-# It needs the KubeRay operator, an image with this project in /opt/stratgm and "ray[default]",
+# It needs KubeRay 1.6 or later, an image with this project in /opt/stratgm and "ray[default]",
 # and a ReadWriteMany volume claim named stratgm-data. Fill in the values marked CHANGE.
 apiVersion: ray.io/v1
 kind: RayJob
@@ -23,12 +22,10 @@ spec:
           image: &image stratgm:CHANGE
           env: &env
             - { name: RAY_USAGE_STATS_ENABLED, value: "0" }
-            - { name: RAY_AUTH_MODE, value: token }
-            - name: RAY_AUTH_TOKEN
-              valueFrom:
-                secretKeyRef: { name: stratgm-token, key: token }
   rayClusterSpec:
     rayVersion: "2.61.0"
+    # The operator then makes a token, gives it to all pods, and sends it when it polls the job.
+    authOptions: { mode: token }
     headGroupSpec:
       rayStartParams: { num-cpus: "0" } # no actor competes with the driver
       template:

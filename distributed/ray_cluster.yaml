@@ -2,6 +2,7 @@
 #
 # Fill in the values marked CHANGE. The nodes get private addresses only, so run `ray up` from a
 # machine inside the same network. `ray up` creates a token and copies it to every node.
+# A fit with a store also needs one folder on all nodes, such as a mounted EFS volume.
 cluster_name: stratgm
 max_workers: 8
 idle_timeout_minutes: 10

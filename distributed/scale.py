@@ -109,10 +109,12 @@ def largest(scale: float, data: Path) -> Iterator[Run]:
 def costs(scale: float, data: Path) -> Iterator[Run]:
     yield warm_up(data)
     plan = {
-        "fitted": [(4e4, 2, 2), (4e4, 8, 8), (2.5e5, 2, 2), (2.5e5, 2, 64)],
-        "held out": [(1e5, 4, 4), (5e5, 2, 16), (1e6, 2, 2)],
+        "fitted": [(1.6e5, 2, 2), (6.4e5, 2, 2), (6.4e5, 8, 8)],
+        "cuts": [(1.6e5, 2, 100)],
+        "held out": [(3.6e5, 4, 4), (1e6, 2, 2), (1e6, 2, 16)],
     }
-    grids = {size: grid(data, size * scale) for runs in plan.values() for size, _, _ in runs}
+    sizes = {size for runs in plan.values() for size, _, _ in runs}
+    grids = {size: grid(data, size * scale) for size in sizes}
     for name, runs in plan.items():
         for size, actors, count in runs:
             yield grids[size] | IN_STORE | {"name": name, "actors": actors, "pieces": count}

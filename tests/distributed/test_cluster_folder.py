@@ -1,12 +1,18 @@
 """The launcher, the job and the cost model in the top-level folder ``distributed``."""
 
 import importlib.util
+import json
+import re
 import subprocess
 import sys
+from importlib import resources
 from pathlib import Path
 
-import numpy as np
+import jsonschema
 import pytest
+import yaml
+
+import stratgm
 
 FOLDER = Path(__file__).parents[2] / "distributed"
 
@@ -23,34 +29,63 @@ def test_the_folder_does_not_shadow_dasks_package():
 
 
 @pytest.mark.ray
+@pytest.mark.slow
 def test_the_launcher_runs_the_job(tmp_path):
     script("scale").write_rows(tmp_path / "rows", 5, 2000)
     launcher = [sys.executable, FOLDER / "local_cluster.py", "--nodes=1", "--object-store-mb=100"]
     job = [sys.executable, FOLDER / "fit_parquet.py", tmp_path / "rows", tmp_path, "--side=5"]
     subprocess.run([*launcher, "--", *job], check=True, timeout=900)
-    assert np.load(tmp_path / "model.npz")["covariance"].shape == (25, 4, 4)
+    assert stratgm.load(tmp_path).covariance_.shape == (25, 4, 4)
     assert (tmp_path / "checkpoint.zip").exists()
 
 
 def test_the_cost_model_recovers_known_costs():
     cost_model = script("cost_model")
 
-    def run(size, actors, links=10):
-        share, calls = size / max(actors, 1), 1e-3 * actors + 1e-4 * actors * min(actors, links)
-        step = {"vertex_step": (3e-8 + 1e-8 * bool(actors)) * share, "consensus_step": 5e-8 * share}
-        seconds = {name: 20 * value for name, value in step.items()}
-        seconds |= {"total": 1 + sum(seconds.values()), "vertex_step_driver_cpu": 20 * calls}
-        sizes = {"state_numbers": size, "links": links, "bytes_per_iteration": 16 * size}
-        return sizes | {"actors": actors, "iterations": 20, "seconds": seconds}
+    def run(side, actors, pieces, ends):
+        driver = 0.5 + 1e-3 * 100 * actors + 1e-8 * 4000 * ends
+        seconds = driver + 3 * actors / 2 + 4e-6 * 10 * side**2 / 2
+        sizes = {"side": side, "parameters": 10 * side**2, "ends": ends, "round_bytes": 4000 * ends}
+        crew = {"name": "", "actors": actors, "pieces": pieces, "cores": 2, "rounds": 100}
+        return sizes | crew | {"driver": driver, "seconds": seconds}
 
-    calls = cost_model.fit_calls([run(10, actors) for actors in (1, 2, 4)])
-    model = cost_model.Model.of([run(1e6, 0), run(1e6, 1), run(1e6, 2), run(1e8, 2)], calls)
-    assert model.iteration(model.target, 100, 1e9) == pytest.approx(
+    model = cost_model.Model.of([run(100, 2, 2, 200), run(400, 2, 2, 800), run(400, 4, 4, 1596)])
+    assert model.error(run(600, 8, 16, 7164)) == pytest.approx(0, abs=1e-9)
+    ends = 2 * 18 * 1000 - 18**2
+    assert model.on_nodes(1000, 100, 1e9) == pytest.approx(
         {
-            "vertex step": 0.03,
-            "consensus step": 0.5,
-            "transfer": (1 + 1.6 * 0.99) / 10,
-            "driver's calls": 0.2,
+            "starting": 3.5,
+            "pieces": 0.4,
+            "driver's calls": 10,
+            "driver's work on the cuts": 4e-5 * ends,
+            "network": 4e-6 * ends + 0.2,
         }
     )
-    assert cost_model.first_limit(model, 1e9) == (10, "consensus step")
+
+
+def test_the_file_for_ray_up_follows_rays_schema():
+    schema = json.loads((resources.files("ray") / "autoscaler" / "ray-schema.json").read_text())
+    config = yaml.safe_load((FOLDER / "ray_cluster.yaml").read_text())
+    jsonschema.validate(config, schema)
+    with pytest.raises(jsonschema.ValidationError, match="unexpected"):
+        jsonschema.validate(config | {"max_wrokers": 8}, schema)
+
+
+@pytest.mark.parametrize("name", ["ray_cluster.yaml", "slurm.sbatch"])
+def test_ray_start_knows_the_flags(name):
+    from ray.scripts.scripts import start
+
+    text = re.sub(r"\\?\n +(?=--)", " ", (FOLDER / name).read_text())
+    used = set(re.findall(r"--[\w-]+", " ".join(re.findall(r"ray start (.*)", text))))
+    assert {"--head", "--address"} <= used <= {flag for own in start.params for flag in own.opts}
+
+
+def test_the_kuberay_job_asks_for_a_token_and_its_policy_covers_all_pods():
+    job, policy = yaml.safe_load_all((FOLDER / "kuberay_job.yaml").read_text())
+    cluster = job["spec"]["rayClusterSpec"]
+    assert cluster["authOptions"] == {"mode": "token"}
+    groups = [cluster["headGroupSpec"], *cluster["workerGroupSpecs"]]
+    for pod in (job["spec"]["submitterPodTemplate"], *(group["template"] for group in groups)):
+        assert pod["metadata"]["labels"] == policy["spec"]["podSelector"]["matchLabels"]
+        # The operator leaves a token of the pod's own in place, and would then send another.
+        assert "RAY_AUTH_TOKEN" not in str(pod)
