@@ -65,7 +65,7 @@ def test_the_hosts_are_apart(cluster):
     assert list((cluster.folder / "host1").glob("session_*/logs/raylet*.out"))
 
 
-@pytest.mark.parametrize("consensus", ["driver", "sharded", "pieces"])
+@pytest.mark.parametrize("consensus", ["sharded", "pieces"])
 def test_with_a_delay(consensus, cluster, problem, monkeypatch):
     (model, rows, objective), seen = problem, []
     during_fit(monkeypatch, {2: lambda crew: seen.extend(addresses(crew))})

@@ -81,6 +81,8 @@ class Hosts(LocalCluster):
 
     def close(self):
         super().close()
+        self.switch.stdin.close()  # before its ports go with their hosts
+        self.switch.wait()
         self.processes.close()
 
 
