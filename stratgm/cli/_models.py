@@ -331,6 +331,7 @@ _KINDS = (
             _number("latent", "allow for hidden factors, at this price"),
             _number("latent_strength", "how firmly neighbours share their factors", 0.0),
             _number("df", "the degrees of freedom of Student's t, for heavy tails"),
+            _switch("copula", "use only the order of each column's values, which are numbers"),
         ),
         shared=_WITH_GAPS,
         examples=(

@@ -34,6 +34,7 @@ class Table:
     position: Array | None = None  # of each row in the input, if some were dropped
     n_dropped: int = 0
     named: dict[str, Any] = field(default_factory=dict)  # the per-row arguments that were columns
+    categories: dict[Any, list[Any]] = field(default_factory=dict)  # the words behind any codes
     # Time series only
     dates: Array | None = None  # that the rows carry, where no times were passed
     trial: Array | None = None  # the number of each row's matrix, if X was a list of them

@@ -59,6 +59,7 @@ class Schema:
     width: int
     named_columns: dict[str, Any]  # the per-row arguments that were given as column names
     classes: Array | None = None  # the sorted labels of a categorical target
+    categories: dict[Any, list[Any]] | None = None  # the words of ordinal variables, in order
 
     @property
     def variables(self) -> list[Any]:
@@ -171,6 +172,7 @@ class Reader(ABC):
         n_rows, n_variables = table.X.shape
         graph = footprint.choose_graph(labels, n_variables, n_rows)
         schema = Schema(graph, n_variables, table.names, table.all_names, table.width, table.named)
+        schema.categories = table.categories or None
         rows = self.rows(table, schema)
         check_some_left(len(rows), rows.n_dropped)
         if rows.weight is not None and not rows.weight.any():

@@ -97,9 +97,11 @@ class GapsReader(ScatterReader):
         return {"counts": rows.counts(n_vertices), "rows": kept}
 
     def finish(self, summary: Summary) -> Summary:
-        if not self.keeps_rows:
-            return summary
-        rows, schema = kept_rows(summary), summary.schema
+        return self.reduce(summary, kept_rows(summary)) if self.keeps_rows else summary
+
+    def reduce(self, summary: Summary, rows: Rows) -> Summary:
+        """The summary with the scaling and the statistics of these rows."""
+        schema = summary.schema
         size, gaps = len(schema.graph), np.isnan(rows.X)
         seen = count_seen(rows, schema)
         moments = _observed_moments(rows, gaps, seen)

@@ -15,6 +15,7 @@ MODELS = {
     "covariance": (stratgm.StratifiedCovariance, {"alpha": 0.05}, None),
     "factors": (stratgm.StratifiedCovariance, {"alpha": 0.2, "latent": 0.1}, None),
     "tails": (stratgm.StratifiedCovariance, {"alpha": 0.05, "df": 6, "missing": "model"}, None),
+    "copula": (stratgm.StratifiedCovariance, {"alpha": 0.05, "copula": True}, None),
     "ar": (stratgm.StratifiedAR, {"alpha": 0.05, "lags": 2}, None),
     "granger": (stratgm.StratifiedGranger, {"alpha": 0.05, "lags": 2}, None),
     "spectral": (stratgm.StratifiedSpectral, {"alpha": 0.05}, None),

@@ -17,13 +17,13 @@ from stratgm._checks import listing, non_negative, warn, whole_number
 from stratgm._pooling import pooled_mean
 from stratgm._typing import Array
 from stratgm.data._covariances import sample_covariances
-from stratgm.data._reader import reader_class
 from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
 from stratgm.estimators._covariance._axes import track_axes
 from stratgm.estimators._covariance._conditional import by_pattern, condition
+from stratgm.estimators._covariance._copula import posterior
 from stratgm.estimators._covariance._indefinite import check_optimum
 from stratgm.estimators._covariance._latent import (
     HiddenFactors,
@@ -31,17 +31,19 @@ from stratgm.estimators._covariance._latent import (
     factors,
     low_rank_freedom,
 )
+from stratgm.estimators._covariance._margins import Margins
 from stratgm.estimators._covariance._observed import (
     check_measured,
     expectation_maximization,
     warn_of_inflated,
 )
+from stratgm.estimators._covariance._reader import CovarianceReader
 from stratgm.estimators._covariance._screening import screen
 from stratgm.estimators._covariance._sparse import SparsePrecisions, stack_if_sparse
 from stratgm.estimators._covariance._working import alpha_max_by_fit
 from stratgm.estimators._docs import shared_docs
 from stratgm.estimators._full_solution import FullSolution
-from stratgm.estimators._kept_rows import GapsReader, first_covariances
+from stratgm.estimators._kept_rows import first_covariances
 from stratgm.estimators._mapping import maps_datasets
 from stratgm.estimators._masks import zeros_mask
 from stratgm.estimators._second_moments import SecondMomentEstimator
@@ -57,22 +59,6 @@ from stratgm.solver._solution import Solution
 from stratgm.solver._sparse_gaussian import ascend_rows
 
 _OF_FACTORS = ("sparse_precision_", "low_rank_", "rank_", "loadings_")
-
-
-@reader_class
-class CovarianceReader(GapsReader):
-    df: float | None
-
-    allows_complex = True
-    only_for_the_loss = ("scatter",)
-
-    @property
-    def keeps_rows(self) -> bool:
-        return super().keeps_rows or self.reweights_rows
-
-    @property
-    def reweights_rows(self) -> bool:
-        return self.df is not None and self.df < np.inf
 
 
 @shared_docs
@@ -103,6 +89,10 @@ class StratifiedCovariance(SecondMomentEstimator):
         The strength of a Laplacian coupling of L.
     df : float above 2, optional
         The degrees of freedom of Student's t, for heavy tails. By default the rows are Gaussian.
+    copula : bool, default False
+        Whether to use only the order of each column's values, for skewed and ordinal columns. The
+        fitted arrays are then those of normal variables behind the columns, and the likelihood is
+        relative to independent columns.
 
     Attributes
     ----------
@@ -120,6 +110,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         With ``latent``: the number of hidden factors.
     loadings_ : ndarray of shape (K, n, max(rank_))
         With ``latent``: B in ``scatter_ = inv(sparse_precision_) + B @ B.T``, largest factor first.
+    categories_ : dict
+        With ``copula``: the words of each ordered categorical. Arrays hold their positions.
     duality_gap_ : float
         A proven bound on how far ``objective_`` is above the optimum, or NaN if ADMM solved it.
     {attributes}
@@ -149,9 +141,11 @@ class StratifiedCovariance(SecondMomentEstimator):
     latent: float | None = None
     latent_strength: float = 0.0
     df: float | None = None
+    copula: bool = False
 
     _stored = ("mean_", "precision_", "covariance_", "_sparse_stack", "duality_gap_", "df_")
-    _stored_if_set = _by_vertex = _OF_FACTORS
+    _stored_if_set = (*_OF_FACTORS, "_stored_margins")
+    _by_vertex = _OF_FACTORS
     _per_vertex = ("covariance", "precision", "partial_correlation", "mean")
     _reader_class = CovarianceReader
     _methods = (track_axes, try_empty_network, ascend_rows, screen)
@@ -190,6 +184,16 @@ class StratifiedCovariance(SecondMomentEstimator):
         return self.covariance_ * (1 - 2 / self.df_) if np.isfinite(self.df_) else self.covariance_
 
     @property
+    def _margins(self) -> Margins | None:
+        stored = getattr(self, "_stored_margins", None)
+        return None if stored is None else Margins.restored(stored)
+
+    @property
+    def categories_(self) -> dict[Any, list[Any]]:
+        check_is_fitted(self)
+        return self._schema.categories or {}
+
+    @property
     def _linked(self) -> Array:
         """The precisions whose entries are the links."""
         return self.sparse_precision_ if hasattr(self, "rank_") else self.precision_
@@ -216,11 +220,15 @@ class StratifiedCovariance(SecondMomentEstimator):
     def impute(self, X: Any, *, strata: Any = None) -> Array:
         """The rows with each NaN replaced by its mean given the rest of the row, shape (N, n).
 
-        The columns are those of ``variables_``. It takes gaps whatever ``missing`` is.
+        The columns are those of ``variables_``. It takes gaps whatever ``missing`` is. Under a
+        copula it gives the median, which is one of the values that were fitted.
         """
         check_is_fitted(self)
         reader = replace(self._reader(), missing="model")
         rows = reader.read(X, {"strata": strata}, self._schema, type(self).__name__)
+        if margins := self._margins:
+            medians = margins.values(posterior(self, margins, rows).means)
+            return np.where(np.isnan(rows.X), medians, rows.X)
         patterns, precision, mean = by_pattern(self, rows)
         return patterns.completed(precision, mean)
 
@@ -237,7 +245,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         if np.isfinite(self.df_):
             white *= np.sqrt(self.df_ / rng.chisquare(self.df_, (len(vertex), 1)))
         roots = np.linalg.inv(np.linalg.cholesky(self.precision_[used])).conj().transpose(0, 2, 1)
-        return self.mean_[vertex] + grouped_apply(roots, white, vertex_among_used)
+        draws = self.mean_[vertex] + grouped_apply(roots, white, vertex_among_used)
+        return margins.values(draws) if (margins := self._margins) else draws
 
     def conditional(
         self, X: Any, *, observed: Any = None, strata: Any = None
@@ -263,6 +272,11 @@ class StratifiedCovariance(SecondMomentEstimator):
             has comes with the variance 0.
         """
         check_is_fitted(self)
+        if self._margins:
+            raise ValueError(
+                "under copula=True the variables are not Gaussian, so conditional does not apply; "
+                "impute gives their medians, and sample their distribution"
+            )
         return condition(self, X, observed, strata)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -288,6 +302,10 @@ class StratifiedCovariance(SecondMomentEstimator):
                 f"df must be a number above 2, or None for a Gaussian, not {self.df!r}; up to 2, "
                 "Student's t has no covariance"
             )
+        if not isinstance(self.copula, bool | np.bool_):
+            raise ValueError(f"copula must be True or False, not {self.copula!r}")
+        if self.copula and self._tails:
+            raise ValueError("copula=True makes each column normal, so df has no tails to model")
         if self.checkpoint is not None and (self.missing == "model" or self._tails):
             raise ValueError(
                 "checkpoint does not go with df or missing='model', which solve a series of "
@@ -302,6 +320,8 @@ class StratifiedCovariance(SecondMomentEstimator):
     def _obstacle_to_shards(self) -> str | None:
         if self.latent is not None:
             return "latent pads the loadings to the greatest rank of all vertices"
+        if self.copula:
+            return "copula=True ranks the rows of all vertices together"
         return "df alternates between whole fits" if self._tails else super()._obstacle_to_shards()
 
     def _search_range(self, name: str, summary: Summary) -> tuple[float, float, float] | None:
@@ -314,7 +334,7 @@ class StratifiedCovariance(SecondMomentEstimator):
         return factor_range(name, first_covariances(summary), weights, summary.statistics["counts"])
 
     def _maximizes_likelihood(self) -> bool:
-        return True
+        return not self.copula
 
     def _count_parameters(self, free: float) -> float:
         if not hasattr(self, "rank_"):
@@ -333,6 +353,11 @@ class StratifiedCovariance(SecondMomentEstimator):
             check_optimum(self, summary)
         if self._tails and "patterns" not in summary.statistics:
             raise ValueError("df weighs each row by its distance, so it needs fit, and the rows")
+        if self.copula and "margins" not in summary.statistics:
+            raise ValueError(
+                "copula=True ranks the rows, so it needs fit; a matrix of rank or polychoric "
+                "correlations needs no copula"
+            )
         problem = super()._problem(summary)
         if self.latent is None:
             return problem
@@ -401,8 +426,10 @@ class StratifiedCovariance(SecondMomentEstimator):
         if full.shifts is not None:
             self.mean_ = self.mean_ + full.shifts * scale
         self.df_ = self._tails or np.inf
-        for name in _OF_FACTORS:
+        for name in (*_OF_FACTORS, "_stored_margins"):
             self.__dict__.pop(name, None)
+        if self.copula:
+            self._stored_margins = summary.statistics["margins"].stored()
         is_plain = self.latent is None and "patterns" not in summary.statistics
         self._sparse_stack = stack_if_sparse(theta, packing, scale) if is_plain else None
         if self._sparse:
@@ -446,6 +473,8 @@ class StratifiedCovariance(SecondMomentEstimator):
     def _distances(self, rows: Rows) -> Array:
         if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.mean_):
             raise ValueError("X is complex, but the model was fitted to real data")
+        if margins := self._margins:
+            rows = replace(rows, X=margins.scores(rows.X))
         if self.missing == "model" and np.isnan(rows.X).any():
             patterns, precision, mean = by_pattern(self, rows)
             return patterns.distances(precision, mean)
@@ -456,6 +485,8 @@ class StratifiedCovariance(SecondMomentEstimator):
         return np.einsum("ri,ri->r", centred.conj(), weighted).real
 
     def _log_likelihood(self, rows: Rows) -> Array:
+        if margins := self._margins:
+            return posterior(self, margins, rows).log_density
         has_tails = np.isfinite(self.df_)
         if len(rows) and (has_tails or (self.missing == "model" and np.isnan(rows.X).any())):
             patterns, precision, mean = by_pattern(self, rows)

@@ -37,7 +37,7 @@ def condition(model: Any, X: Any, observed: Any, strata: Any) -> tuple[Array, Ar
     if has_gaps or np.isfinite(model.df_):
         whole = np.full((len(rows), n), np.nan, rows.X.dtype)
         whole[:, known] = rows.X
-        return _with_gaps(model, replace(rows, X=whole), unknown if len(unknown) else np.arange(n))
+        return with_gaps(model, replace(rows, X=whole), unknown if len(unknown) else np.arange(n))
 
     used, vertex = np.unique(rows.vertex, return_inverse=True)
     precision, mean = model.precision_[used][:, unknown], model.mean_[rows.vertex]
@@ -48,7 +48,7 @@ def condition(model: Any, X: Any, observed: Any, strata: Any) -> tuple[Array, Ar
     return mean[:, unknown] + shift, covariance[vertex]
 
 
-def _with_gaps(model: Any, rows: Rows, wanted: Array) -> tuple[Array, Array]:
+def with_gaps(model: Any, rows: Rows, wanted: Array) -> tuple[Array, Array]:
     patterns, precision, mean = by_pattern(model, rows)
     ever = np.union1d(wanted, np.flatnonzero(patterns.missing.any(axis=0)))
     blocks, at = precision[:, ever][:, :, ever], np.searchsorted(ever, wanted)

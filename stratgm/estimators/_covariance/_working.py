@@ -65,7 +65,7 @@ def alpha_max_by_fit(model: Any, summary: Summary) -> float:
     )
     if isinstance(model.link_weights, str):
         fit.link_weights = None
-    plain = copy.copy(fit).set_params(latent=None, latent_strength=0.0, df=None)
+    plain = copy.copy(fit).set_params(latent=None, latent_strength=0.0, df=None, copula=False)
     alpha, solution = 1.0, None
     for _ in range(ROUNDS):
         problem = fit.set_params(alpha=alpha)._problem(summary)
