@@ -18,13 +18,16 @@ from stratgm._typing import Array
 from stratgm.data._lags import chunks, lagged
 from stratgm.discovery._evidence import LEAST_DOF, Evidence
 from stratgm.discovery._gaussian import GrangerTests
+from stratgm.discovery._kinds import Family
 from stratgm.discovery._units import Units
 
 FALSE_ALARM = 1e-3
 FURTHER_LAGS = 4
 NOTABLE = 0.1  # the least correlation that is worth a note
-FACTOR_SHARE = 0.4  # of the variance, in one direction
-FACTOR_VARIABLES = 6  # fewer are all close to each other in any connected network
+FACTOR_SHARE = 0.25  # of the variance, in one direction
+FACTOR_VARIABLES = 4  # a sparse network has directions with the variance of this many
+MOST_RECORDINGS, LEAST_ROWS = 24, 40  # of those that are compared with each other
+UNLIKE = 1.5  # the scatter of a link between recordings, over what noise explains
 PERSISTENT = 0.97  # the correlation of successive rows
 REPEATED = 1e-9  # the share of a column's variance that others leave unexplained
 
@@ -126,11 +129,11 @@ class Residuals:
     def common_factor(self) -> Iterator[str]:
         errors = self.errors[self.is_predicted]
         count, n = errors.shape
-        if n < FACTOR_VARIABLES or not errors.any():
+        if n <= FACTOR_VARIABLES or not errors.any():
             return
         gram = errors.T @ errors if n <= count else errors @ errors.T
         share = np.linalg.eigvalsh(gram)[-1] / np.trace(gram)
-        if share > max(FACTOR_SHARE, 2 * (1 + np.sqrt(n / count)) ** 2 / n):
+        if share > max(FACTOR_SHARE, FACTOR_VARIABLES / n, 2 * (1 + np.sqrt(n / count)) ** 2 / n):
             yield (
                 f"one common factor carries {share:.0%} of the variance of the "
                 f"{'residuals' if self.lags else 'variables'}. If its cause is not among the "
@@ -174,6 +177,55 @@ def dependence(units: Units, names: list[Any]) -> Iterator[str]:
                 "each other exactly, as with a total or an average reference, which itself links "
                 "them; remove one."
             )
+
+
+def unlike_recordings(family: Family, units: Units, lags: int, support: Array) -> Iterator[str]:
+    """Cochran's Q of the links between the recordings of a vertex, against that of the others."""
+    rows = units.rows
+    assert rows.origin is not None
+    piece = np.unique(rows.origin * len(units) + rows.vertex, return_inverse=True)[1]
+    lengths, home = np.bincount(piece), rows.vertex[np.unique(piece, return_index=True)[1]]
+    is_long = lengths >= LEAST_ROWS * lags
+    chosen = np.flatnonzero(is_long & (np.bincount(home, is_long)[home] > 1))
+    chosen = chosen[np.argsort(home[chosen], kind="stable")][:MOST_RECORDINGS]
+    if not len(chosen) or not support.any():
+        return
+    chosen, index = np.sort(chosen), np.flatnonzero(np.isin(piece, chosen))
+    apart = units.take(index).regrouped(np.searchsorted(chosen, piece[index]), len(chosen))
+    tests = family.tests(apart, lags)
+    evidence, links = tests.evidence(support), tests.links
+    squares, dof = np.zeros((2, len(links)))
+    for k in np.unique(home[chosen]):
+        weight, white = evidence.weight[home[chosen] == k], evidence.white[home[chosen] == k]
+        mean = np.einsum("up,upa->pa", weight, white) / (weight.sum(axis=0)[:, None] + 1e-300)
+        squares += (weight * ((white - mean) ** 2).sum(axis=2)).sum(axis=0)
+        dof += np.maximum((weight > 0).sum(axis=0) - 1, 0) * links.n_terms
+    inside = support[links.target, links.source]
+    count, noise = max(dof[inside].sum(), 1), squares[~inside].sum() / max(dof[~inside].sum(), 1)
+    ratio = squares[inside].sum() / count / max(noise, 1.0)
+    if ratio > UNLIKE and special.chdtrc(count, ratio * count) < FALSE_ALARM:
+        yield (
+            f"the links vary between recordings of one stratum, {ratio:.1f} times as much as noise "
+            "explains. Differences then hold for these recordings alone; pass subject= to make "
+            "them the replicates."
+        )
+
+
+def brief_subjects(units: Units, is_binary: bool, lags: int) -> Iterator[str]:
+    """A level that is fitted to few rows biases the links, and more subjects do not cure that."""
+    count = len(np.unique(units.level))
+    rows, subjects = len(units.rows) / count, count / len(np.unique(units.vertex))
+    if is_binary and count > len(units):
+        yield (
+            f"the subjects have about {rows:.0f} rows each, too few to remove their levels from "
+            "binary items. Items that the same subjects favour will seem linked."
+        )
+    elif lags and subjects > 4 * rows:
+        yield (
+            f"there are many more subjects ({subjects:.0f} per stratum) than each has rows "
+            f"({rows:.0f}). Removing their levels then biases lagged links by more than the "
+            "intervals allow for, so distrust the weak ones."
+        )
 
 
 def thin_vertices(evidence: Evidence, counts: Array, labels: Any) -> Iterator[str]:

@@ -322,7 +322,7 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         units = Units.of(rows, schema, codes, is_binary=kind == "ising")
         lags = int(getattr(model, "lags", 0))
         if orders is not None:
-            lags = choose_lags(family, units, orders or default_orders(units))
+            lags = choose_lags(family, units, orders or default_orders(family, units))
             if hasattr(model, "lags"):
                 model.set_params(lags=lags)
         return _Prepared(model, rows, schema, units, family, lags)

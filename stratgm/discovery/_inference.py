@@ -66,11 +66,16 @@ def infer(family: Family, units: Units, schema: Schema, nodes: list[Any], lags: 
     notes += residuals.common_factor()
     if units.rows.recording is not None:
         notes += _assumptions.persistence(units, targets, target_names)
+    if units.subject is not None:
+        notes += _assumptions.brief_subjects(units, family.kind == "ising", lags)
+    elif units.rows.recording is not None:
+        notes += _assumptions.unlike_recordings(family, units, lags, support.adjusted)
     notes += _assumptions.thin_vertices(evidence, by_vertex.counts(), graph.labels)
     if len(crowded := np.flatnonzero(support.crowded)):
         notes.append(
-            f"the node {listing((nodes[i] for i in crowded), len(crowded))} has more neighbours "
-            "than the rows can adjust for, so some of its links may be indirect."
+            "the rows are too few to adjust for all neighbours of "
+            f"{listing((nodes[i] for i in crowded), len(crowded))}, so some links there may be "
+            "indirect."
         )
     if excess > NOTABLE_EXCESS:
         notes.append(

@@ -24,6 +24,7 @@ SLACK = 0.4  # by which the normal score of a neighbour may then fall
 MOST_ROUNDS = 12
 SHARE_OF_ROWS = 1 / 3  # that a regression may spend on neighbours
 MOST_LAGS = 10
+MOST_PRODUCTS = 2**26  # that a default order may need
 CLEAR = 4.5  # the score of a link that must not be left out
 
 
@@ -62,11 +63,16 @@ def _best(score: Array, count: int, least: float) -> Array:
     return (rank < count) & (score > least)
 
 
-def default_orders(units: Units) -> range:
+def default_orders(family: Family, units: Units) -> range:
     """As many as leave room for a few neighbours, and most of each recording."""
     assert units.rows.recording is not None
     lengths = np.bincount(units.rows.recording)
-    most = min(typical_rows(units.counts()) / 20, np.median(np.repeat(lengths, lengths)) / 6)
+    terms, depth = (1, 1) if family.kind == "granger" else (2, 3)  # for each lag of the order
+    most = min(
+        typical_rows(units.counts()) / (20 * terms),
+        np.median(np.repeat(lengths, lengths)) / (6 * depth),
+        np.sqrt(MOST_PRODUCTS / len(units)) / (depth * family.nodes.n_columns),
+    )
     return range(1, int(np.clip(most, 2, MOST_LAGS)) + 1)
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._checks import listing
+from stratgm._memory import require_memory
 from stratgm._typing import Array
 from stratgm.data._inputs import holds_matrices
 from stratgm.data._lags import chunks, lagged
@@ -87,6 +88,11 @@ class Units:
 
     def moments(self, depth: int) -> Moments:
         X, width = self.rows.X, (depth + 1) * self.rows.X.shape[1]
+        require_memory(
+            24 * len(self) * width**2,  # with the copies that regressions make
+            f"testing the links of {X.shape[1]:,} variables in {len(self):,} strata or subjects",
+            "Use fewer variables or lags",
+        )
         products, dof = np.zeros((len(self), width, width)), np.zeros(len(self))
         for u, index in self.with_past(depth):
             sums, count = np.zeros(width), 0.0

@@ -48,7 +48,9 @@ def test_subjects_of_equal_classes_differ_only_if_they_are_ignored():
         case = known.granger(seed, known.classes(2, 12, 0), subjects=8)
         with_subjects += len(case.discover().difference_table(0, 1))
         case.more = {"series": case.more["subject"]}
-        with pytest.warns(UserWarning, match="recordings of one stratum|residuals|factor|scatter"):
+        with pytest.warns(
+            UserWarning, match="recordings of one stratum|residuals|factor|scatter|walk"
+        ):
             without += len(case.discover().difference_table(0, 1))
     assert with_subjects <= 1
     assert without > 20
