@@ -14,9 +14,20 @@ def total_memory() -> float:
     with contextlib.suppress(ImportError):  # Windows has no ulimit
         import resource
 
-        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits += [limit for limit in soft if limit > 0]
+        for kind, used in zip((resource.RLIMIT_AS, resource.RLIMIT_DATA), _mapped(), strict=True):
+            if (limit := resource.getrlimit(kind)[0]) > 0:
+                limits.append(max(limit - used, 0))
     return min(limits)
+
+
+def _mapped() -> tuple[int, int]:
+    """The address space and the data that count against a ulimit already: a gigabyte or more."""
+    try:
+        pages = Path("/proc/self/statm").read_text().split()
+    except OSError:
+        return 0, 0
+    size = os.sysconf("SC_PAGE_SIZE")
+    return int(pages[0]) * size, int(pages[5]) * size
 
 
 @cache
@@ -46,6 +57,6 @@ def _limit_files() -> list[Path]:
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     if n_bytes > total_memory():
         raise ValueError(
-            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and this process may use "
             f"{total_memory() / 2**30:,.1f} GiB. {advice}"
         )

@@ -7,9 +7,11 @@ from stratgm import _memory
 
 def test_a_ulimit_counts(monkeypatch):
     resource = pytest.importorskip("resource")
-    limits = {resource.RLIMIT_AS: (2**20, -1), resource.RLIMIT_DATA: (-1, -1)}
+    limits = {resource.RLIMIT_AS: (2**32, -1), resource.RLIMIT_DATA: (-1, -1)}
     monkeypatch.setattr(resource, "getrlimit", limits.get)
-    assert _memory.total_memory() == 2**20
+    monkeypatch.setattr(_memory, "_machine_memory", lambda: 2**40)
+    monkeypatch.setattr(_memory, "_mapped", lambda: (2**32 - 2**20, 0))
+    assert _memory.total_memory() == 2**20  # less what the libraries have mapped
 
 
 @pytest.mark.parametrize(

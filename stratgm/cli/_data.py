@@ -17,10 +17,19 @@ from stratgm.cli._console import Console, plural
 from stratgm.cli._derived import as_returns, with_indicators, with_items
 from stratgm.cli._graph._expression import GraphExpression, Recipe
 from stratgm.cli._models import Kind
-from stratgm.cli._recordings import Recordings, find_recordings, has_one_clock, without_short_pieces
+from stratgm.cli._recordings import (
+    Recordings,
+    cut_at_gaps,
+    find_recordings,
+    has_one_clock,
+    note_long_step,
+    without_short_pieces,
+)
 from stratgm.cli._roles import Roles
 from stratgm.cli._suspects import check_codes, twins_in
 from stratgm.tables import TableFile, TypedTable
+
+ONE_STEP = 1  # the ``max_gap`` of an estimator that gets the times of `ArrangedRows`
 
 
 @dataclass
@@ -41,6 +50,85 @@ class ArrangedRows:
         return {"file": self.table.source, **counts}
 
 
+@dataclass
+class Counts:
+    """`ArrangedRows.counts` over the batches of a table."""
+
+    file: str
+    rows: int = 0
+    dropped_rows: int = 0
+
+    def add(self, data: ArrangedRows) -> bool:
+        """Returns whether the batch has any rows left."""
+        self.rows += len(data.frame)
+        self.dropped_rows += data.counts()["dropped_rows"]
+        return len(data.frame) > 0
+
+    def check(self) -> None:
+        if not self.rows:
+            raise ValueError(f"{self.file}: every row has a missing value")
+
+
+@dataclass(frozen=True)
+class ColumnTypes:
+    """The arguments of `TableFile.select` for the columns that have a role."""
+
+    numeric: list[str]
+    labels: list[str]
+    measures: list[str]
+    times: list[str]
+    dates: list[str]
+    texts: list[str]
+    gaps: list[str]
+    drop_missing: bool
+
+    @classmethod
+    def of(
+        cls,
+        roles: Roles,
+        labelling: GraphExpression | Recipe | None,
+        kind: Kind,
+        estimator: BaseEstimator,
+        drop_missing: bool,
+        words: bool = False,
+    ) -> "ColumnTypes":
+        """With ``words``, any variable may hold them."""
+        labels = [*roles.series, *(labelling.labels if labelling else ())]
+        numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
+        (labels if kind.has_classes else numeric).extend(roles.targets)
+        measures: list[str] = []
+        for name in roles.columns:
+            is_label = kind.has_label_variables(estimator) or name in roles.indicators
+            is_free = words or kind.has_items
+            (labels if is_label else measures if is_free else numeric).append(name)
+        # Words stay words, also where those of one table or batch all look like numbers.
+        texts = [*getattr(labelling, "texts", ()), *(n for n in roles.indicators if n in labels)]
+        if any(isinstance(label, str) for label in getattr(estimator, "classes_", ())):
+            texts += roles.targets if kind.has_classes else roles.columns
+        takes_gaps = kind.takes_gaps(estimator) and not (kind.is_forecaster and drop_missing)
+        return cls(
+            numeric,
+            labels,
+            measures,
+            [roles.time] if roles.time else [],
+            labelling.dates if labelling else [],
+            texts,
+            roles.columns if takes_gaps else [],
+            drop_missing or getattr(estimator, "missing", "error") == "drop",
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.numeric, *self.labels, *self.measures, *self.times, *self.dates]
+
+    def without(self, variables: list[str]) -> "ColumnTypes":
+        numeric = [name for name in self.numeric if name not in variables]
+        return replace(self, numeric=numeric, gaps=[])
+
+    def select(self, file: TableFile) -> TypedTable:
+        return file.select(file.recordings, **vars(self))
+
+
 def select(
     file: TableFile,
     roles: Roles,
@@ -51,28 +139,11 @@ def select(
     console: Console,
     words: bool = False,
 ) -> TypedTable:
-    """Read the columns that have a role. With ``words``, any variable may hold them."""
-    labels = [*roles.series, *(labelling.labels if labelling else ())]
-    numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
-    (labels if kind.has_classes else numeric).extend(roles.targets)
-    measures: list[str] = []
-    for name in roles.columns:
-        is_label = kind.has_label_variables(estimator) or name in roles.indicators
-        (labels if is_label else measures if words or kind.has_items else numeric).append(name)
-    missing = getattr(estimator, "missing", "error")
-    takes_gaps = kind.takes_gaps(estimator) and not (kind.is_forecaster and drop_missing)
-    table = file.select(
-        file.recordings,
-        numeric=numeric,
-        labels=labels,
-        measures=measures,
-        times=[roles.time] if roles.time else [],
-        dates=labelling.dates if labelling else (),
-        gaps=roles.columns if takes_gaps else (),
-        drop_missing=drop_missing or missing == "drop",
-    )
+    """Read the columns that have a role, and say what is odd about them."""
+    types = ColumnTypes.of(roles, labelling, kind, estimator, drop_missing, words)
+    table = types.select(file)
     console.note(*table.notes)
-    if table.n_dropped:
+    if table.n_dropped and not file.is_batch:
         first = ", ".join(map(str, table.dropped_lines[:5]))
         if table.n_dropped > 5:
             first += ", ..."
@@ -82,10 +153,10 @@ def select(
             f"({plural('line', table.n_dropped)} {first})"
         )
     if kind.has_items:
-        table = with_items(table, measures)
+        table = with_items(table, types.measures)
     if "none" not in map(str.lower, file.options.missing_code):
-        check_codes(table, [*numeric, *measures], console)
-    for text in twins_in(table, [*labels, *measures]):
+        check_codes(table, [*types.numeric, *types.measures], console)
+    for text in twins_in(table, [*types.labels, *types.measures]):
         console.warn(text)
     return table
 
@@ -124,11 +195,13 @@ def arrange(
     recordings, order = None, np.arange(len(table.frame))
     if kind.is_series:
         recordings = find_recordings(file, table, roles, strata, console)
+        recordings = cut_at_gaps(recordings, file, table, roles, console)
         recordings = without_short_pieces(recordings, table, roles, lead_in)
         if stranded := len(order) - len(recordings.order):
             console.note(
                 f"{table.source}: dropped {stranded:,} more {plural('row', stranded)}, in "
-                "stretches between missing values that are too short for the lags"
+                f"stretches between {'missing values' if roles.max_gap is None else 'gaps'} that "
+                "are too short for the lags"
             )
         order = recordings.order
     elif kind.is_forecaster:
@@ -144,7 +217,9 @@ def arrange(
     else:
         arguments = {"strata": labels}
     if recordings is not None:
-        arguments["series"] = recordings.piece
+        # The pieces of a recording share its level, so they are told apart by a step of 2.
+        arguments["series"] = recordings.recording
+        arguments["time"] = np.arange(len(order)) + recordings.piece
     if roles.weight:
         arguments["sample_weight"] = frame[roles.weight].to_numpy()
     if roles.targets:
@@ -167,6 +242,8 @@ def _prices(
     if not roles.series and has_one_clock(file, table, roles):
         strata = None  # they are regimes, and prices go on from one to the next
     recordings = find_recordings(file, table, roles, strata, console)
+    if roles.max_gap is not None:  # a return across a gap is that of a longer time
+        recordings = cut_at_gaps(recordings, file, table, roles, console)
     return recordings.order, recordings.piece
 
 
@@ -175,7 +252,8 @@ def _one_history(file: TableFile, table: TypedTable, roles: Roles, console: Cons
         # A line with no values at all is a holiday, which breaks nothing.
         partial = np.setdiff1d(table.dropped_lines, _holidays(file, table, roles))
         whole = replace(table, dropped_lines=partial), replace(roles, one_series=True)
-        order, _, _, piece = find_recordings(file, *whole, None, console)
+        order, _, _, piece = found = find_recordings(file, *whole, None, console)
+        note_long_step(found, table, roles, console)
     except ValueError as error:
         raise ValueError(re.sub(r", or tell the recordings.*", "", str(error))) from None
     if piece[-1]:

@@ -2,13 +2,13 @@
 
 import contextlib
 import csv
-import glob
 import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import fields
 
 from stratgm._atomic import atomic_path
+from stratgm._folders import matches
 from stratgm.cli._console import Console, UsageError
 from stratgm.tables import ReadOptions, TableFile, check_table_suffix, in_number_order, open_table
 
@@ -21,7 +21,7 @@ def expanded(patterns: Iterable[str]) -> list[str]:
     """The files that are meant. Windows leaves patterns to the program, as quotes do elsewhere."""
     paths: list[str] = []
     for pattern in patterns:
-        found = [] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        found = [] if os.path.exists(pattern) else matches(pattern)
         paths += sorted(found, key=in_number_order) or [pattern]
     real = [os.path.realpath(path) for path in paths]
     if len(set(real)) < len(real):
@@ -30,14 +30,17 @@ def expanded(patterns: Iterable[str]) -> list[str]:
     return paths
 
 
+def read_options(args: Namespace) -> ReadOptions:
+    given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
+    return ReadOptions(**{name: value for name, value in given.items() if value is not None})
+
+
 def open_input(
     paths: Sequence[str], args: Namespace, check_width: Callable[[int], None] | None = None
 ) -> TableFile:
-    given = {field.name: getattr(args, field.name) for field in fields(ReadOptions)}
-    options = {name: value for name, value in given.items() if value is not None}
     for path in (path for path in paths if path.lower().endswith(".stratgm")):
         raise UsageError(f"{path} is a saved model, but a table is needed there")
-    return open_table(*paths, check_width=check_width, **options)
+    return open_table(*paths, check_width=check_width, **vars(read_options(args)))
 
 
 def open_second_input(path: str, args: Namespace, console: Console) -> TableFile:

@@ -6,6 +6,9 @@ model is saved with the roles of its columns, by which the other commands read a
 
 import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +19,14 @@ from sklearn.base import BaseEstimator
 from stratgm import CovarianceForecaster, StratifiedCovariance
 from stratgm._memory import require_memory
 from stratgm.cli._console import Console, UsageError, plural, shown
-from stratgm.cli._data import arrange, select, with_way_out
+from stratgm.cli._data import ONE_STEP, ColumnTypes, arrange, select, with_way_out
 from stratgm.cli._derived import choose_indicators
 from stratgm.cli._files import check_outputs, expanded, named_columns, open_input, open_second_input
 from stratgm.cli._graph._expression import GraphExpression
 from stratgm.cli._graph._strata import Strata, edge_files
 from stratgm.cli._graph._vertices import Vertices
+from stratgm.cli._inference import check_inference, inference_tables, write_inference
+from stratgm.cli._large import LargeTable, fit_needs_all_rows, open_large
 from stratgm.cli._links import NAMING, link_files, name_links
 from stratgm.cli._matrices import matrices_in, refuse_matrices, row_names
 from stratgm.cli._models import Kind
@@ -32,10 +37,12 @@ from stratgm.cli._suspects import as_long_table, check_orientation, twins_in
 from stratgm.cli._tuning import check_factors, keyword_value, most_lags, searched, tuned
 from stratgm.cli._wording import library_call
 from stratgm.distributed import RayBackend
+from stratgm.distributed._choose import as_backend
 from stratgm.estimators._contract import Internals
 from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.penalties import Eigen
 from stratgm.storage._model_file import save_with_notes
+from stratgm.storage._store import add_notes, store_folder
 from stratgm.tables import TableFile, TypedTable, write_table
 from stratgm.tables._encoding import decode
 
@@ -43,6 +50,11 @@ LEAST_COUNTER = 20  # rising whole numbers, from which a column is no accident
 
 
 def fit(args: Namespace, console: Console) -> None:
+    with ExitStack() as session:
+        _fit(args, console, session)
+
+
+def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
     kind: Kind = args.kind
     flags = vars(args)
     params = searched(args, kind)
@@ -51,7 +63,11 @@ def fit(args: Namespace, console: Console) -> None:
     estimator = _estimator(args, console)
     sized = Internals(StratifiedCovariance() if kind.is_forecaster else estimator)
 
-    file = open_input(args.files, args, partial(_check_width, args, sized))
+    large = open_large(args.files, args, fit_needs_all_rows(args, estimator))
+    if large is None:
+        file = open_input(args.files, args, partial(_check_width, args, sized))
+    else:
+        _check_width(args, sized, len((file := large.head).columns))
     by = named_columns(file, args.by)
     strata = Strata(by, args.graph, file.resolve) if by or args.graph is not None else None
     expression = None if strata is None else strata.expression
@@ -59,6 +75,15 @@ def fit(args: Namespace, console: Console) -> None:
     roles = _roles(args, file, list(map(file.resolve, expression.columns if expression else ())))
     if inputs := named_columns(file, flags.get("exog")):
         estimator.exog = inputs
+    roles.max_gap = getattr(estimator, "max_gap", None)
+    if large is not None:
+        console.progress(f"reading the {large.n_rows:,} rows of {large.name} in batches")
+        listed = expression.listed if expression else []
+        binned = [name for name in expression.columns if name not in listed] if expression else []
+        with library_call(console, large.name):
+            backend = as_backend(estimator.backend)
+            session.enter_context(backend._session())  # one for the sample and the fit
+            file = large.sample(roles, listed, binned, backend, args.n_jobs)
     try:
         table = _select(args, file, roles, expression, estimator, console)
     except ValueError as error:
@@ -76,7 +101,7 @@ def fit(args: Namespace, console: Console) -> None:
     model = estimator
     if params is not None:
         model = tuned(estimator, params, args, len(roles.variables), console.verbose)
-    if args.output is None and args.table is None:
+    if not (args.output or args.table or flags.get("store") or inference_tables(args)):
         console.note("nothing will be saved; -o writes the model, and --table its results")
     if flags.get("sample_size") is not None:
         names = row_names(file, roles.variables)
@@ -87,6 +112,11 @@ def fit(args: Namespace, console: Console) -> None:
         _write(
             args, model, roles, {"file": file.source, "rows": n_rows, "dropped_rows": 0}, console
         )
+        return
+
+    if large is not None:
+        counts = _fit_in_batches(args, large, table, model, estimator, roles, console)
+        _write(args, model, roles, counts, console)
         return
 
     lead_in = most_lags(kind, estimator, params)
@@ -100,9 +130,50 @@ def fit(args: Namespace, console: Console) -> None:
     _announce(kind, estimator, len(data.frame), roles, console)
     # With two tables, a row that the library names could be in either.
     lines = data.lines.tolist() if flags.get("validation") is None else []
-    with library_call(console, file.source, lines):
+    steps = {"max_gap": ONE_STEP} if kind.is_series else {}
+    with library_call(console, file.source, lines), _options_for_a_while(model, **steps):
         model.fit(data.frame[roles.variables], **arguments)
     _write(args, model, roles, data.counts(), console)
+
+
+@contextmanager
+def _options_for_a_while(model: BaseEstimator, **options: Any) -> Iterator[None]:
+    """Options that suit the rows as they are passed. The saved model has the user's."""
+    estimator = getattr(model, "estimator", model)
+    before = {name: getattr(estimator, name) for name in options}
+    estimator.set_params(**options)
+    yield
+    for part in (estimator, getattr(model, "best_estimator_", model)):
+        part.set_params(**before)
+
+
+def _fit_in_batches(
+    args: Namespace,
+    large: LargeTable,
+    sample: TypedTable,
+    model: BaseEstimator,
+    estimator: BaseEstimator,
+    roles: Roles,
+    console: Console,
+) -> dict[str, Any]:
+    """Returns how many rows were used."""
+    kind = args.kind
+    types = ColumnTypes.of(roles, roles.recipe, kind, estimator, args.drop_missing)
+    words = [name for name in types.labels if sample.frame[name].dtype.kind == "O"]
+    types = replace(types, texts=[*types.texts, *words])
+    source, by, arguments = large.for_library(roles, types, kind.has_items, kind.is_series)
+    options = {"by": by or None} | ({"missing": "drop"} if types.drop_missing else {})
+    _announce(kind, estimator, large.n_rows, roles, console)
+    with library_call(console, large.name), _options_for_a_while(model, **options):
+        model.fit(source, **arguments)
+    best = getattr(model, "best_estimator_", model)
+    Internals(best).forget_other_columns()
+    dropped = best.n_dropped_
+    if dropped:
+        console.note(
+            f"{large.name}: dropped {dropped:,} of {large.n_rows:,} rows for a missing value"
+        )
+    return {"file": large.name, "rows": large.n_rows - dropped, "dropped_rows": dropped}
 
 
 def _announce(
@@ -208,8 +279,15 @@ def _check_files(args: Namespace) -> None:
     inputs = [*args.files, flags.get("validation"), flags.get("paths")]
     inputs += [*edge_files(args.graph), *link_files(args)]
     tables = {"--table": args.table, "--search-table": flags.get("search_table")}
+    tables |= inference_tables(args)
+    check_inference(args, args.kind)
     others = {"-o": args.output, "--checkpoint": flags.get("checkpoint")}
     check_outputs(inputs, others | tables, tables)
+    if flags.get("store"):
+        store = Path(args.store).resolve()
+        for path in (path for path in args.files if store.is_relative_to(Path(path).resolve())):
+            raise UsageError(f"--store {args.store} is inside the input {path}; put it elsewhere")
+        store_folder(store)
 
 
 def _estimator(args: Namespace, console: Console) -> BaseEstimator:
@@ -230,10 +308,12 @@ def _estimator(args: Namespace, console: Console) -> BaseEstimator:
     if "paths" in options and ("~" not in args.paths or os.path.isfile(args.paths)):
         options["paths"] = decode(Path(args.paths).read_bytes(), args.paths, args.encoding, [])
     with library_call(console):
-        if flags.get("ray_address") is not None or flags.get("ray_workers") is not None:
+        if any(flags.get(name) is not None for name in ("ray_address", "ray_workers", "store")):
             if args.backend == "local":
-                raise UsageError("--ray-address and --ray-workers are for --backend ray")
-            options["backend"] = RayBackend(args.ray_address, n_workers=args.ray_workers)
+                raise UsageError("--ray-address, --ray-workers and --store are for --backend ray")
+            options["backend"] = RayBackend(
+                args.ray_address, n_workers=args.ray_workers, store=args.store
+            )
         elif flags.get("backend"):
             options["backend"] = args.backend
         estimator = kind.estimator_class(verbose=console.verbose, **options)
@@ -321,15 +401,20 @@ def _write(
 ) -> None:
     origin = counts | {"file": Path(counts["file"]).name}
     saved = SavedModel.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
-    if args.output is not None:
+    store = vars(args).get("store")
+    if args.output is not None or store is not None:
         _prepare_for_python(model, args.kind, roles)
+    if store is not None:
+        add_notes(getattr(model, "best_estimator_", model), saved.notes)
+    if args.output is not None:
         save_with_notes(model, args.output, saved.notes)
     threshold = vars(args).get("threshold", 0.0)
     if args.table is not None:
         write_table(result_table(saved, threshold), args.table)
     if vars(args).get("search_table") is not None:
         write_table(model.results_, args.search_table)
-    console.result(facts_of(saved) | counts | {"output": args.output, "table": args.table})
+    outputs = {"output": args.output, "table": args.table} | ({"store": store} if store else {})
+    console.result(facts_of(saved) | write_inference(saved, args, console) | counts | outputs)
 
 
 def _prepare_for_python(model: BaseEstimator, kind: Kind, roles: Roles) -> None:
@@ -343,7 +428,9 @@ def _prepare_for_python(model: BaseEstimator, kind: Kind, roles: Roles) -> None:
     elif roles.features:
         best.by = roles.features
     if not kind.is_forecaster:
-        named = {"sample_weight": roles.weight, "time": roles.time}
+        named: dict[str, Any] = {"sample_weight": roles.weight, "time": roles.time}
         for key, names in (("y", roles.targets), ("series", roles.series)):
             named[key] = names[0] if len(names) == 1 else None
+        if len(roles.series) > 1:
+            named["series"] = roles.series
         Internals(best).schema.named_columns = {key: name for key, name in named.items() if name}

@@ -29,6 +29,14 @@ def count(text: str) -> int:
     return int(text)
 
 
+def gap(text: str) -> float | str:
+    """``3``, ``inf`` or ``90min``, which the estimator checks."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def strength(text: str) -> float | dict[str, float]:
     """``3`` or ``vix=100,volume=10``."""
     return by_name(text, number)

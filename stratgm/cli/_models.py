@@ -96,7 +96,8 @@ SOLVER = (
     _N_JOBS,
     Option("checkpoint", str, "save the solver's state here, and resume from it", "FILE"),
 )
-_CENTER = _choice("center", ("auto", "stratum", "pooled", "none"), "which means are subtracted")
+_CENTERS = "auto", "stratum", "pooled", "none"
+_CENTER = _choice("center", _CENTERS, "which means are subtracted")
 _LINK_WEIGHTS = Option(
     "link_weights",
     str,
@@ -108,6 +109,17 @@ _BLOCKS = Option(
 )
 _NETWORK = (*_COUPLING, *_LINKS, _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER)
 _WITH_GAPS = tuple(_MODELLED_GAPS if option is _MISSING else option for option in _NETWORK)
+_SERIES = (
+    *_COUPLING,
+    *_LINKS,
+    _LINK_WEIGHTS,
+    _choice(
+        "center", (*_CENTERS, "series"), "which means are subtracted; series: each recording's"
+    ),
+    Option("max_gap", types.gap, "a longer step in time cuts a recording: 3, 90min, 4D", "STEP"),
+    _MISSING,
+    *SOLVER,
+)
 _STRATIFIED = (*_COUPLING, *_LINKS, _MISSING, *SOLVER)
 _RIDGE = _number("ridge", "the penalty on half the squared norm", 0.0)
 _INTERCEPT = _switch("fit_intercept", "give each vertex a free constant", True)
@@ -132,7 +144,7 @@ def traits_of(estimator_class: type[Estimator]) -> set[str]:
         "matrices": hasattr(estimator_class, "fit_covariances"),
         "target": y is not None and y.default is y.empty,
         "classes": issubclass(estimator_class, ClassifierMixin),
-        **{keyword: keyword in keywords for keyword in ("zeros", "exog")},
+        **{keyword: keyword in keywords for keyword in ("zeros", "exog", "paths")},
     }
     return {trait for trait, does in holds.items() if does}
 
@@ -250,7 +262,7 @@ class Kind:
         return traits_of(self.estimator_class) if self.traits is None else self.traits
 
     def takes(self, what: str) -> bool:
-        """Whether it takes "zeros", "exog" or covariance "matrices"."""
+        """Whether it takes "zeros", "exog", "paths" or covariance "matrices"."""
         return what in self._traits
 
     @property
@@ -355,7 +367,7 @@ _KINDS = (
             _choice("noise", ("auto", "stratum", "pooled", "diagonal"), "the noise covariance"),
             _BLOCKS,
         ),
-        shared=_with_defaults(_NETWORK, coupling="fused", fuse_diagonal=False),
+        shared=_with_defaults(_SERIES, coupling="fused", fuse_diagonal=False),
         examples=(
             "eeg.csv --by diagnosis --series subject --lags 2 --tune -o eeg.stratgm",
             "macro.csv --time quarter --exog oil --alpha 0.1 --table links.csv",
@@ -388,7 +400,7 @@ _KINDS = (
             _number("bound", "an upper bound on the eigenvalues of the inverse spectrum"),
             _RATE,
         ),
-        shared=_NETWORK,
+        shared=_SERIES,
         examples=(
             "eeg.csv --by state --series subject --sampling-rate 250 --alpha 0.2 -o eeg.stratgm",
         ),
@@ -408,7 +420,7 @@ _KINDS = (
             Option("norm", types.norm, "the norm of a link", "{inf,2,1}", "inf"),
             _RATE,
         ),
-        shared=_NETWORK,
+        shared=_SERIES,
         examples=(
             "air.csv --by site --time hour --lags 3 --alpha 0.1 -o air.stratgm",
             "air.csv --time hour --tune --search lags=1,2,3,4 --criterion bic -o air.stratgm",
@@ -422,7 +434,7 @@ _KINDS = (
         "sem",
         "StratifiedSEM",
         "directed paths between observed variables",
-        traits=("network", "zeros", "matrices"),
+        traits=("network", "zeros", "matrices", "paths"),
         own=(
             Option("paths", str, "the allowed paths, as 'y ~ a + b; b ~ a' or in a file", "PATHS"),
             _number("noise_bound", "by default the least eigenvalue of each vertex's covariance"),
@@ -433,6 +445,7 @@ _KINDS = (
         shared=(*_COUPLING, _LINKS[0], _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER),
         examples=(
             "pupils.csv --by school --paths 'grade ~ effort + iq; effort ~ iq' -o pupils.stratgm",
+            "pupils.csv --paths paths.txt --estimates estimates.csv --effects effects.csv",
         ),
         table="one row per vertex and path, with its coefficient",
         link_weight="path coefficient",

@@ -126,6 +126,8 @@ def _add_fit(models: Any, kind: Kind) -> None:
     for option in kind.options:
         if option not in SOLVER:
             _add_option(own, option, kind)
+    if kind.takes("paths"):
+        _add_inference(parser)
     if not kind.is_forecaster:
         text = "confine the Laplacian coupling to the graph's N smoothest eigenvectors"
         own.add_argument("--eigenvectors", type=types.count, metavar="N", help=text)
@@ -140,6 +142,8 @@ def _add_fit(models: Any, kind: Kind) -> None:
         text = "a cluster's host:port, or auto; by default Ray starts on this machine"
         add("--ray-address", metavar="ADDRESS", help=text)
         add("--ray-workers", type=types.count, metavar="N", help="the number of actors")
+        text = "keep the model in shards in this folder, which all nodes see; it serves as MODEL"
+        add("--store", metavar="FOLDER", help=text)
     _add_reading(parser)
     _add_messages(parser)
 
@@ -212,6 +216,20 @@ def _add_option(group: Any, option: Option, kind: Kind) -> None:
         group.add_argument(option.flag, type=option.values, metavar=option.metavar, help=text)
 
 
+def _add_inference(parser: Any) -> None:
+    add = parser.add_argument_group("a path model's maximum-likelihood refit").add_argument
+    text = "write the estimates with their standard errors, and print the indices of fit"
+    add("--estimates", metavar="FILE", help=text)
+    add("--effects", metavar="FILE", help="write direct, indirect and total effects with intervals")
+    add("--confidence", type=types.number, metavar="NUMBER", help="of those (default: 0.95)")
+    add("--invariance", metavar="FILE", help="write each path's test of being equal in all groups")
+    text = "hold equal in all groups: all, none, or paths as 'y ~ a'; by default the fused ones"
+    add("--equal", metavar="PATHS", help=text)
+    add("--differ", metavar="PATHS", help="exceptions to --equal; alone, all others are equal")
+    text = "let the indices of fit allow for correlated predictors, as a regression does"
+    add("--correlated-exogenous", action="store_const", const=True, help=text)
+
+
 def _add_tuning(parser: Any) -> None:
     add = parser.add_argument_group("tuning").add_argument
     text = "choose --strength and a network's --alpha from the data, unless they are given"
@@ -245,6 +263,8 @@ def _add_saved_model(parser: Any, target: str) -> Any:
     _columns(group, "--features", "a forecaster's features, in the model's order")
     _add_series(group)
     _add_time(group)
+    text = "in place of the model's; inf lets lags cross any step"
+    group.add_argument("--max-gap", type=types.gap, metavar="STEP", help=text)
     _add_prices(group)
     return group
 
@@ -323,11 +343,14 @@ def _add_report(commands: Any) -> None:
     text = "a vertex to show in detail, with commas between factors; may be repeated"
     add("--vertex", action="append", metavar="LABEL", help=text)
     _add_threshold(parser)
+    _add_inference(parser)
     _add_messages(parser)
 
 
 def _add_reading(parser: Any) -> None:
     add = parser.add_argument_group("reading (a message says when one is needed)").add_argument
+    text = "read Parquet in batches, and never all at once (default: if it is large)"
+    add("--stream", action=argparse.BooleanOptionalAction, help=text)
     add("--drop-missing", action="store_true", help="drop and count rows with a missing value")
     text = "a value that means missing, as in -999 or age=99; may be repeated"
     add("--missing-code", action="append", metavar="CODE", help=text)

@@ -6,6 +6,7 @@ What is computed for those rows is the business of the model's `Predictor`.
 import shutil
 import tempfile
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._data import ArrangedRows
+from stratgm.cli._data import ArrangedRows, Counts
 from stratgm.cli._files import (
     check_outputs,
     expanded,
@@ -23,40 +24,53 @@ from stratgm.cli._files import (
     open_input,
     open_second_input,
 )
+from stratgm.cli._large import open_large
 from stratgm.cli._predictions import Outlook, Prediction, Request
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
 from stratgm.cli._tuning import most_lags
 from stratgm.cli._wording import library_call
-from stratgm.tables import TableFile, write_table
+from stratgm.tables import TableFile, write_tables
 
 
 def predict(args: Namespace, console: Console) -> None:
     paths = expanded(args.files)
     check_outputs([args.model, *paths, args.future], {"-o": args.output}, ["-o"])
     saved = SavedModel.load(args.model)
-    file = open_input(paths, args)
+    large = open_large(paths, args, saved.needs_all_rows(args))
+    file = open_input(paths, args) if large is None else large.head
     roles = saved.roles_in(file, args, console)
     kept, future = named_columns(file, args.keep), _future(saved, roles, args, console)
     present = replace(roles, variables=_observed(saved, file, roles, args, console), targets=[])
-    outlook = _outlook(file, roles, args)
+    outlook, counts = _outlook(file, roles, args), Counts(file.source)
+    columns: list[str] = []
     lead_in = 0 if args.steps else most_lags(saved.kind, saved.estimator)
-    data = saved.read(file, present, args, console, lead_in)
-    with library_call(console, file.source, data.lines.tolist()):
-        prediction = saved.kind.predictor(Request(saved, data, roles, args.steps, future, outlook))
-    table = _with_row_labels(file, data, roles, kept, prediction)
 
-    facts = {"model": saved.kind.name, **data.counts(), "output": args.output}
+    def tables() -> Iterator[pd.DataFrame]:
+        for batch in [file] if large is None else large.batches([*present.used, *kept]):
+            if counts.add(data := saved.read(batch, present, args, console, lead_in)):
+                request = Request(saved, data, roles, args.steps, future, outlook)
+                with library_call(console, file.source, data.lines.tolist()):
+                    prediction = saved.kind.predictor(request)
+                table = _with_row_labels(batch, data, roles, kept, prediction)
+                columns[:] = table
+                yield table
+        counts.check()
+
+    def facts() -> dict[str, Any]:
+        return {"model": saved.kind.name, **vars(counts), "output": args.output, "columns": columns}
+
     if args.output is not None:
-        write_table(table, args.output)
-        console.result(facts | {"columns": list(table)})
+        write_tables(tables(), args.output)
+        console.result(facts())
     elif console.as_json:
-        console.result(facts | {"columns": list(table), "predictions": table.to_dict("records")})
+        records = [record for table in tables() for record in table.to_dict("records")]
+        console.result(facts() | {"predictions": records})
     else:
-        if console.quiet and facts["dropped_rows"]:  # CSV has no place for the count
-            console.warn(f"{file.source}: dropped rows: {facts['dropped_rows']:,}")
         with tempfile.TemporaryDirectory() as folder:
-            write_table(table, path := Path(folder, "table.csv"))
+            write_tables(tables(), path := Path(folder, "table.csv"))
+            if counts.dropped_rows and (console.quiet or large):  # CSV has no place for the count
+                console.warn(f"{file.source}: dropped rows: {counts.dropped_rows:,}")
             with path.open(encoding="utf-8-sig") as text:
                 shutil.copyfileobj(text, console.out)
 

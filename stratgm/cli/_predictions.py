@@ -173,7 +173,8 @@ def _past_the_end(request: Request, steps: int) -> Prediction:
                 f"a forecast needs {lags} successive rows, but the series that ends at row {end} "
                 f"has {end - start + 1}"
             )
-        past = saved.matrix(data.frame[roles.variables].iloc[start : end + 1])
+        first = data.recordings.recording.searchsorted(data.recordings.recording[end])
+        past = saved.matrix(data.frame[roles.variables].iloc[first : end + 1])  # for its level
         label = model.vertices_[vertex[end]]
         mean, spread = model.forecast(past, steps, label=label, return_covariance=True, **inputs)
         trajectories.append(mean)

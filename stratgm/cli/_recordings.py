@@ -8,6 +8,8 @@ import pandas as pd
 from stratgm.cli._console import Console, plural
 from stratgm.cli._direction import oldest_first, unused_dates
 from stratgm.cli._roles import Roles
+from stratgm.cli._wording import library_call
+from stratgm.data._steps import longer_than, spacing
 from stratgm.tables import TableFile, TypedTable
 
 LONG_STEP = 8  # times the usual one; a long weekend among trading days is less
@@ -40,7 +42,7 @@ def find_recordings(
     else:
         times = _times(table, roles.time)
         order, recording = _in_time_order(times, series, origin, share_clock=not roles.series)
-        _check_steps(table, roles, order, recording, times[order], console)
+        _refuse_repeats(table, roles, order, recording, times[order])
         owners = [*roles.series, *(() if is_joined else file.recordings)]
         cut = _dropped_between(file, table, roles.time, owners, order, times[order])
     return Recordings(order, series[order], recording, _numbered((np.diff(recording) != 0) | cut))
@@ -88,7 +90,8 @@ def without_short_pieces(
     order, _, recording, piece = recordings
     is_short = np.bincount(piece)[piece] <= lags
     lengths = np.bincount(recording)
-    if is_short.any() and (not table.n_dropped or np.median(lengths) <= lags):
+    is_cut = table.n_dropped or piece[-1] > recording[-1]
+    if is_short.any() and (not is_cut or np.median(lengths) <= lags):
         short = np.flatnonzero(lengths <= lags)
         row, length = order[recording == short[0]][0], lengths[short[0]]
         ways = [] if roles.time or roles.one_series else ["--time if recordings are interleaved"]
@@ -100,6 +103,10 @@ def without_short_pieces(
             + (f"; {len(short) - 1:,} more are too short" if len(short) > 1 else "")
             + ". Remove it"
             + "".join(f", or pass {way}" for way in ways)
+        )
+    if is_short.all() and not table.n_dropped:
+        raise ValueError(
+            f"{table.source}: no {lags + 1} successive rows have steps within --max-gap; raise it"
         )
     if is_short.all():
         raise ValueError(
@@ -122,13 +129,8 @@ def _times(table: TypedTable, column: str) -> np.ndarray:
     return values.to_numpy()
 
 
-def _check_steps(
-    table: TypedTable,
-    roles: Roles,
-    order: np.ndarray,
-    recording: np.ndarray,
-    times: np.ndarray,
-    console: Console,
+def _refuse_repeats(
+    table: TypedTable, roles: Roles, order: np.ndarray, recording: np.ndarray, times: np.ndarray
 ) -> None:
     within = np.flatnonzero(np.diff(recording) == 0)
     steps, lines = np.diff(times)[within], table.lines[order]
@@ -139,13 +141,51 @@ def _check_steps(
             f"the time {moment} twice. Leave one out "
             "with --skip-lines, or tell the recordings apart with --series"
         )
-    if len(steps) and not table.n_dropped and steps.max() >= LONG_STEP * np.median(steps):
-        at = within[steps.argmax()]
+
+
+def note_long_step(history: Recordings, table: TypedTable, roles: Roles, console: Console) -> None:
+    """For a model that follows one history, which no gap can cut."""
+    if roles.time is None or table.n_dropped or len(history.order) < 2:
+        return
+    steps, lines = np.diff(_times(table, roles.time)[history.order]), table.lines[history.order]
+    if steps[at := steps.argmax()] >= LONG_STEP * np.median(steps):
         console.note(
             f"{table.source}: rows count as evenly spaced, but from line {lines[at]} to "
-            f"{lines[at + 1]} is {steps.max() / np.median(steps):,.0f} usual steps of "
-            f"{roles.time!r}"
+            f"{lines[at + 1]} is {steps[at] / np.median(steps):,.0f} usual steps of {roles.time!r}"
         )
+
+
+def cut_at_gaps(
+    recordings: Recordings, file: TableFile, table: TypedTable, roles: Roles, console: Console
+) -> Recordings:
+    """End a piece at each step above ``max_gap``; without one, warn if the steps are uneven."""
+    times = _clock(recordings, file, table, roles)
+    with library_call(console, table.source):
+        if roles.max_gap is None:
+            if times is not None:
+                spacing(times, recordings.piece).warn()
+            return recordings
+        if roles.max_gap == np.inf:
+            return recordings
+        if times is None:
+            raise ValueError("max_gap needs the rows' times: pass time=")
+        is_cut = longer_than(times, roles.max_gap) | (np.diff(recordings.piece) != 0)
+    return recordings._replace(piece=_numbered(is_cut))
+
+
+def _clock(
+    recordings: Recordings, file: TableFile, table: TypedTable, roles: Roles
+) -> np.ndarray | None:
+    """The ordered rows' times: those of ``--time``, or else dates that rise in each recording."""
+    if roles.time is not None:
+        times = _times(table, roles.time)[recordings.order]
+        return times.view("M8[us]") if table.frame[roles.time].dtype.kind == "M" else times
+    within = np.diff(recordings.recording) == 0
+    for _, dates in () if roles.keep_order else unused_dates(file, table):
+        times = pd.DatetimeIndex(dates).as_unit("us").asi8[recordings.order].view("M8[us]")
+        if (times[1:] > times[:-1])[within].all():
+            return times
+    return None
 
 
 def _dropped_between(

@@ -31,7 +31,7 @@ def facts_of(saved: SavedModel) -> dict[str, Any]:
     if saved.kind.is_forecaster:
         return facts | {"regime": model.regime_, "tuned": model.best_params_}
     facts["empty_vertices"] = int((model.counts_ == 0).sum())
-    if saved.kind.is_network:
+    if saved.kind.is_network and not Internals(model).is_in_shards:  # which would all be read
         links = model.topology().sum() / len(model.graph_)
         facts["links_per_vertex"] = float(links / (2 if Internals(model).is_undirected else 1))
     if isinstance(saved.model, Tuned):
@@ -56,6 +56,12 @@ def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
         table = model.mean_table() if hasattr(model, "mean_table") else _parameter_table(saved)
     if len(roles.targets) > 1 and "output" in table:
         table["output"] = np.array(roles.targets)[table["output"]]
+    return with_vertex_names(saved, table)
+
+
+def with_vertex_names(saved: SavedModel, table: pd.DataFrame) -> pd.DataFrame:
+    """The column "vertex" named after the column that it came from, or dropped if there is none."""
+    model, roles = saved.estimator, saved.roles
     if model.graph_.factors:
         return table
     if roles.recipe is None:

@@ -30,6 +30,7 @@ class Roles:
     returns: str | None = None  # "log" or "simple", if the variables' columns hold prices
     inputs: list[str] = field(default_factory=list)  # variables that ``returns`` leaves alone
     indicators: dict[str, list[str]] = field(default_factory=dict)  # each column's words
+    max_gap: float | str | None = None  # the estimator's, so not in the notes
 
     @property
     def columns(self) -> list[str]:
@@ -42,6 +43,11 @@ class Roles:
         """The columns with a part other than variable or stratum."""
         single = [name for name in (self.weight, self.time) if name is not None]
         return [*self.targets, *self.series, *self.features, *single]
+
+    @property
+    def used(self) -> list[str]:
+        """All the columns that are read."""
+        return [*self.columns, *self.others, *(self.recipe.columns if self.recipe else ())]
 
     def to_notes(self) -> dict[str, Any]:
         """These keys are part of the file format. Those without a value are left out."""

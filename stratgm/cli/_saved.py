@@ -15,7 +15,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from stratgm.cli._console import Console, UsageError
-from stratgm.cli._data import ArrangedRows, arrange, select
+from stratgm.cli._data import ONE_STEP, ArrangedRows, arrange, select
 from stratgm.cli._files import has_column, named_columns
 from stratgm.cli._graph._expression import Factor, Recipe
 from stratgm.cli._graph._vertices import Vertices
@@ -58,6 +58,7 @@ class SavedModel:
         else:
             names = Internals(estimator).schema.names
         roles.variables, estimator.by = [str(name) for name in names or ()], None
+        roles.max_gap = getattr(estimator, "max_gap", None)
         return cls(model, estimator, kind, names, roles, notes, path)
 
     @property
@@ -109,6 +110,7 @@ class SavedModel:
                 console.note(f"{file.source} has no column {name!r}, so {then}")
                 name = None
             setattr(roles, role, name)
+        roles.max_gap = roles.max_gap if args.max_gap is None else args.max_gap
         roles.keep_order = roles.keep_order or args.keep_order
         if args.returns is not None:
             roles.returns = None if args.returns == "none" else args.returns
@@ -116,14 +118,24 @@ class SavedModel:
             roles.variables = self._by_position(file, args, roles, console)
         return roles
 
+    def needs_all_rows(self, args: Namespace) -> str | None:
+        """What keeps a new table from being read in batches."""
+        if self.kind.is_timed:
+            return "a model of time series"
+        return "returns" if (args.returns or self.roles.returns) not in (None, "none") else None
+
     def read(
         self, file: TableFile, roles: Roles, args: Namespace, console: Console, lead_in: int
     ) -> ArrangedRows:
         table = select(
             file, roles, roles.recipe, self.kind, self.estimator, args.drop_missing, console
         )
+        if not len(table.lines):  # a batch may lose all its rows
+            return ArrangedRows(table, table.frame, table.lines, None, None, {})
         labels = None if roles.recipe is None else roles.recipe.apply(table)
         data = arrange(file, table, labels, roles, self.kind, lead_in, console)
+        if self.kind.is_series:
+            self.estimator.max_gap, self.estimator.layout = ONE_STEP, None
         if self.kind.is_forecaster:
             data.arguments["restart"] = args.restart
             if roles.features:
@@ -150,7 +162,7 @@ class SavedModel:
             **dict.fromkeys(("returns", "keep_order"), kind.is_timed or kind.takes("matrices")),
             "steps": kind.can_forecast or kind.is_forecaster,
             "future": bool(self.inputs),
-            **dict.fromkeys(("series", "one_series"), kind.is_series),
+            **dict.fromkeys(("series", "one_series", "max_gap"), kind.is_series),
             **dict.fromkeys(("features", "restart"), kind.is_forecaster),
             **dict.fromkeys(("horizon", "portfolio", "confidence"), kind.is_forecaster),
         }
@@ -209,7 +221,7 @@ def _from_python(estimator: BaseEstimator, kind: Kind) -> Roles:
     if not kind.is_forecaster:
         named = Internals(estimator).schema.named_columns
         roles.targets = [named["y"]] if "y" in named and kind.has_target else []
-        roles.series = [named["series"]] if "series" in named else []
+        roles.series = by_columns(named.get("series"))
         roles.weight, roles.time = named.get("sample_weight"), named.get("time")
     return roles
 

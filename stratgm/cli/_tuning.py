@@ -32,7 +32,7 @@ def searched(args: Namespace, kind: Kind) -> dict[str, Any] | None:
     if args.validation is not None:
         for name in (name for name in _FOLDS if name in given):
             raise UsageError(f"--validation replaces the folds, so drop --{name}")
-    fixed = {*NAMING, "missing", *(option.keyword for option in SOLVER)}
+    fixed = {*NAMING, "missing", "max_gap", *(option.keyword for option in SOLVER)}
     options = {option.keyword: option for option in kind.options if option.keyword not in fixed}
     params: dict[str, Any] = {}
     for text in args.search or ():

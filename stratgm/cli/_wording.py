@@ -14,6 +14,7 @@ _FLAGS |= {name: f"--{name}" for name in ("criterion", "gamma", "relax", "series
 _FLAGS |= {"cv": "--folds", "params": "--search", "random_state": "--seed", "zeros": "--zero"}
 _FLAGS |= {"sample_weight": "--weight", "strata": "--by", "X_val": "--validation"}
 _FLAGS |= {"address": "--ray-address", "n_workers": "--ray-workers", "search_tol": "--search-tol"}
+_FLAGS |= {name: f"--{name}" for name in ("differ", "equal", "store")}
 # The other keywords are also plain words, so only their place in a sentence shows a keyword.
 _NEVER_PROSE = {"alpha", "cv", "epsilon", "exog", "ridge", "tol", "trace", "warmup"}
 _BEFORE_KEYWORD = re.compile(r"\b([Ll]ower|[Rr]aise|[Ss]et|fewer in|takes|paths or) \Z")
@@ -31,8 +32,12 @@ _PHRASES = {
     "sort the index and remove repeats": "remove repeats",
     ", or build the graph with stratgm.graphs.product": "",
     "remove the line and use summary(correlated_exogenous=True)": "remove the line",
+    "summary(correlated_exogenous=True)": "--correlated-exogenous",
     "Alternate predict and update on fewer rows": "Use fewer rows",
     "Pass returns or differences, not prices or levels": "If they are prices, pass --returns log",
+    "every node must see the files under the same path": (
+        "every node must see the files under the same path, unless --no-stream loads them here"
+    ),
     "Drop those columns": "Pass those columns to --exclude",
 }
 _TOKEN = re.compile(

@@ -15,13 +15,21 @@ def is_dataset(X: Any) -> bool:
 
 
 def load(
-    reader: Reader, X: Any, per_row: dict[str, Any], copies: float, advice: str, wanted: Any = None
+    reader: Reader,
+    graph: Any,
+    X: Any,
+    per_row: dict[str, Any],
+    copies: float,
+    advice: str,
+    wanted: Any = None,
 ) -> Any:
     """The columns that a fit would read, as one Arrow table, if that many copies fit in memory."""
     import pyarrow as pa
 
     source = open_source(X)
-    columns = _streaming._plan(reader, source, per_row, wanted).columns
+    plan = _streaming._plan(reader, source, per_row, wanted)
+    _streaming.match_label_types(plan, source, graph)
+    columns = plan.columns
     n_rows = source.n_rows.sum()
     require_memory(8.0 * n_rows * len(columns) * copies, f"loading {n_rows:,.0f} rows", advice)
     parts = source.parts

@@ -30,6 +30,7 @@ from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._ray import RayBackend
 from stratgm.distributed._scan import Groups, Scanner
 from stratgm.distributed._sources import Source, open_source
+from stratgm.graphs._convert import as_graph
 
 GROUP_VALUES = 2**23  # the cells of the table that make a task worth starting
 # Each group sends to each reducer, and Ray keeps a record of every such message.
@@ -124,9 +125,24 @@ def map_batches(
         per_row = with_named_columns(per_row, schema, source.columns)
         plan = _plan(reader, source, per_row, schema.names)
         plan.schema, plan.function = schema, function
+        match_label_types(plan, source, schema.graph)
         with _scanner(backend, n_jobs, source) as scanner:
             groups = _groups(plan, source, scanner, GROUP_VALUES)
             return [found for own in scanner.map(tasks.apply, plan, groups) for found in own]
+
+
+def map_parts(
+    function: Callable[..., Any],
+    shared: Any,
+    source: Source,
+    width: int,
+    backend: Backend,
+    n_jobs: int | None,
+) -> list[Any]:
+    """``function(shared, *parts)`` for groups of the parts, of which it reads ``width`` columns."""
+    count = min(math.ceil(source.n_rows.sum() * width / GROUP_VALUES), MOST_GROUPS)
+    with _scanner(backend, n_jobs, source) as scanner:
+        return scanner.map(function, shared, scanner.groups(source, count))
 
 
 @contextmanager
@@ -165,7 +181,7 @@ def _plan(
             "X is read in parts, which come in no fixed order, so time= must name the column "
             "that orders each recording"
         )
-    plain = [name for name in source.columns if name not in source.index_columns]
+    plain = source.variables
     by = [plain[b] if b in range(len(plain)) else b for b in by_columns(reader.by)]
     needed = [*by, *_columns_of(named), *(plain if wanted is None else wanted)]
     if missing := [name for name in needed if name not in source.columns]:
@@ -183,7 +199,22 @@ def _columns_of(named: dict[str, Any]) -> list[str]:
     return [name for value in named.values() for name in by_columns(value)]
 
 
+def match_label_types(plan: ScanPlan, source: Source, graph: Any) -> None:
+    """Folders such as 01 or 2024-01-31 stay text where the graph's labels are text."""
+    columns = by_columns(plan.reader.by or plan.per_row.get("strata"))
+    if graph is None or set(columns).isdisjoint(source.guessed):
+        return
+    graph = as_graph(graph)
+    if set(columns) == set(graph.factors):
+        columns = list(graph.factors)
+    label = graph.labels[0]
+    for name, part in zip(columns, label if isinstance(label, tuple) else [label], strict=False):
+        if isinstance(part, str):
+            source.keep_as_text(name)
+
+
 def _schema(footprint: Footprint, plan: ScanPlan, source: Source, scanner: Scanner) -> Schema:
+    match_label_types(plan, source, footprint.graph)
     taken = {*by_columns(plan.reader.by), *_columns_of(plan.per_row)}
     names = [name for name in plan.columns if name not in taken]
     if not names:

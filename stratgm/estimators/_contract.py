@@ -193,13 +193,32 @@ class Internals:
         """Of each row; NaN where a time series has too short a past."""
         return self.model._log_likelihood(rows)
 
-    def mean_log_likelihood(self, X: Any, **per_row: Any) -> float:
-        """Of rows in memory, also for a model whose ``score`` is another measure."""
-        rows = self.model._read(X, **per_row)
-        values = self.log_likelihood(rows)
-        return float(
-            np.nanmean(values) if self.is_series else np.average(values, weights=rows.weight)
-        )
+    def score_sums(self, X: Any, **per_row: Any) -> tuple[Any, Any]:
+        """Of one batch of rows: the sums for ``score``, and those for the mean log-likelihood."""
+        model, rows = self.model, self.model._read(X, **per_row)
+        own = model._on_rows("_score_sums", rows)
+        is_likelihood = type(model)._score_sums is StratifiedEstimator._score_sums
+        if is_likelihood:
+            return own, own
+        values = model._on_rows("_log_likelihood", rows)
+        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
+        return own, (weight[weight > 0] @ values[weight > 0], weight.sum())
+
+    def scores(self, batches: list[tuple[Any, Any]]) -> tuple[float, float]:
+        """``score`` and the mean log-likelihood, from the `score_sums` of all batches."""
+        own, likelihoods = map(list, zip(*batches, strict=True))
+        score = self.model._score_from_sums(own)
+        return score, StratifiedEstimator._score_from_sums(self.model, likelihoods)
+
+    @property
+    def is_in_shards(self) -> bool:
+        return self.model._shards is not None
+
+    def forget_other_columns(self) -> None:
+        """Make it a model that was given its variables alone, and its labels beside them."""
+        schema = self.schema
+        schema.all_names, schema.width, schema.named_columns = schema.names, schema.n_variables, {}
+        self.model._set_schema(schema)
 
     def count_parameters(self, free: float) -> float:
         """What an information criterion counts, if ``free`` numbers of theta were fitted."""

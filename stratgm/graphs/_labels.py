@@ -80,16 +80,31 @@ def plain(label: Any) -> Any:
     elif isinstance(label, np.timedelta64):
         label = pd.Timedelta(label)
     if isinstance(label, pd.Timestamp) and not label.nanosecond:
-        return label.to_pydatetime()
+        label = label.to_pydatetime()
+    if type(label) is datetime.datetime:
+        return _unambiguous(label)
     if isinstance(label, pd.Timedelta) and not label.nanoseconds:
         return label.to_pytimedelta()
     return label.item() if isinstance(label, np.generic) else label
+
+
+def _unambiguous(moment: datetime.datetime) -> datetime.datetime:
+    """A time in the hour that a zone repeats, with its offset in place of the zone.
+
+    In the zone, Python takes both readings for equal, and neither for equal to a time elsewhere.
+    """
+    offset = moment.utcoffset()
+    if offset is None or offset == moment.replace(fold=1 - moment.fold).utcoffset():
+        return moment
+    return moment.replace(tzinfo=datetime.timezone(offset), fold=0)
 
 
 def lookup_key(label: Any) -> Any:
     """What a plain label is matched by: a date stands for its midnight."""
     if type(label) is datetime.date:
         return datetime.datetime(label.year, label.month, label.day)
+    if type(label) is datetime.datetime:
+        return _unambiguous(label)
     return tuple(map(lookup_key, label)) if type(label) is tuple else label
 
 
@@ -158,7 +173,9 @@ def _factorize_column(
     column = _for_pandas(column)
     try:
         codes, found = pd.factorize(column)
-    except TypeError:  # rows given as lists or arrays
+        if found.dtype == object and any(map(_has_zone, found)):
+            raise TypeError
+    except TypeError:  # rows given as lists or arrays, or times that are equal only on the clock
         try:
             codes, found = pd.factorize(np.fromiter(map(plain, column), object, len(column)))
         except TypeError as error:
@@ -178,6 +195,12 @@ def _factorize_column(
     return codes.astype(np.int64, copy=False), distinct
 
 
+def _has_zone(label: Any) -> bool:
+    if type(label) is tuple:
+        return any(map(_has_zone, label))
+    return type(label) is datetime.datetime and label.tzinfo is not None
+
+
 def _for_pandas(column: Any) -> Any:
     """The column in a container that ``pandas.factorize`` takes."""
     if isinstance(column, np.ndarray) and not column.dtype.isnative:
@@ -190,6 +213,10 @@ def _for_pandas(column: Any) -> Any:
             column = series.to_list()
         elif series.dtype == nw.Date:
             return series.to_numpy()
+        elif series.implementation.is_pyarrow():  # Narwhals would lose a time zone
+            return series.to_native().to_pandas(integer_object_nulls=True)
+        elif series.dtype.is_integer():  # beside a null they would be rounded to floats
+            return series.to_arrow().to_pandas(integer_object_nulls=True)
         else:
             return series.to_pandas()
     return np.fromiter(column, dtype=object)

@@ -88,7 +88,9 @@ class Splitting:
             X = X if source.dataset is None else source.dataset
             per_row = with_named_columns(per_row, data.schema, source.columns)
             advice = "Use fewer rows in X_val, or folds."
-            X = load(data.internals.reader, X, per_row, 3, advice, data.schema.names)
+            X = load(
+                data.internals.reader, data.schema.graph, X, per_row, 3, advice, data.schema.names
+            )
         return X, per_row
 
 
@@ -117,5 +119,6 @@ def opened(
             return
         arguments = checked_arguments(estimator, y, per_row)
         copies = 3 + 2 * int(splitting.cv) if isinstance(splitting.cv, Integral) else 13
-        table = load(internals.reader, X, arguments, copies if splitting.has_folds else 4, LOADING)
+        copies = copies if splitting.has_folds else 4
+        table = load(internals.reader, estimator.graph, X, arguments, copies, LOADING)
         yield TrainingData(estimator, table, y, per_row)

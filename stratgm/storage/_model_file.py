@@ -73,7 +73,7 @@ def load_with_notes(path: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     if os.path.isdir(path):
         from stratgm.storage._store import open_store  # which builds on this module
 
-        return open_store(path), {}
+        return open_store(path)
     document, arrays = read_archive(path)
     if "store" in document:
         raise ValueError(f"{os.fspath(path)} is the head of a store; load the folder that it is in")

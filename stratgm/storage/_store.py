@@ -140,7 +140,7 @@ def new_shards(store: Path) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def commit(model: Any, results: Results) -> None:
+def commit(model: Any, results: Results, notes: dict[str, Any] | None = None) -> None:
     """Make these the store's model, and let ``model`` read them on demand."""
     head, store = copy.copy(model), results.folder.parent
     for name in (*results.attributes, "_shards"):
@@ -152,7 +152,7 @@ def commit(model: Any, results: Results) -> None:
     document = {
         "store": entry | {"n_factors": results.n_factors, "has_graph": is_mapped},
         "model": encoder.encode(head, type(model).__name__),
-        "notes": encoder.encode({}, "the notes"),
+        "notes": encoder.encode(notes or {}, "the notes"),
         "graphs": encoder.graphs,
     }
     write_archive(store / HEAD, document, encoder.arrays)
@@ -160,6 +160,11 @@ def commit(model: Any, results: Results) -> None:
     for old in store.iterdir():
         if _OURS.fullmatch(old.name) and old != results.folder:
             _remove_when_unused(old)
+
+
+def add_notes(model: Any, notes: dict[str, Any]) -> None:
+    """Write the head of a model's store again, with its options as they are now."""
+    commit(model, model._shards, notes)
 
 
 def _attach(model: Any, results: Results) -> None:
@@ -190,7 +195,7 @@ def write_store(model: Any, store: Path) -> None:
         commit(model, Results(folder, 1, types_of(arrays)))
 
 
-def open_store(store: str | os.PathLike[str]) -> Any:
+def open_store(store: str | os.PathLike[str]) -> tuple[Any, dict[str, Any]]:
     head = Path(store).resolve() / HEAD
     if not head.exists():
         raise ValueError(
@@ -223,4 +228,4 @@ def open_store(store: str | os.PathLike[str]) -> Any:
             raise ValueError("its shards hold arrays that its model does not have")
         _attach(model, results)
 
-    return decode_model(os.fspath(head), document, arrays, known, attach)[0]
+    return decode_model(os.fspath(head), document, arrays, known, attach)

@@ -8,10 +8,10 @@ stop a run.
 from stratgm.tables._cells import Place, ReadOptions, fold
 from stratgm.tables._edge_list import read_edge_list
 from stratgm.tables._layout import is_value, names_times
-from stratgm.tables._read import TableFile, TypedTable, open_table
-from stratgm.tables._stored import in_number_order
+from stratgm.tables._read import TableFile, TypedTable, open_batch, open_table
+from stratgm.tables._stored import in_number_order, parquet_files
 from stratgm.tables._types import twin_labels
-from stratgm.tables._write import check_table_suffix, write_table
+from stratgm.tables._write import check_table_suffix, write_table, write_tables
 
 __all__ = [
     "Place",
@@ -23,8 +23,11 @@ __all__ = [
     "in_number_order",
     "is_value",
     "names_times",
+    "open_batch",
     "open_table",
+    "parquet_files",
     "read_edge_list",
     "twin_labels",
     "write_table",
+    "write_tables",
 ]

@@ -151,6 +151,7 @@ class Column:
     is_index: bool = False  # it labels the rows, so it is used only when it is asked for
     codes: pa.Array | None = None  # the numbers that its labels stand for
     lines: np.ndarray | None = None  # (rows,) where a pivot took each cell from
+    is_declared_text: bool = False  # the format has types, and this one is text
 
 
 @dataclass
@@ -165,6 +166,7 @@ class Cells:
     notes: list[str] = field(default_factory=list)
     recordings: tuple[str, ...] = ()  # the columns that tell files or trials apart
     is_transposed: bool = False
+    is_batch: bool = False  # some rows of a table that is read in parts
 
     def error(self, column: Column, row: int, problem: str) -> ValueError:
         """Return the error for one cell. `problem` continues a sentence about its value."""

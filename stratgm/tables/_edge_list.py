@@ -84,6 +84,12 @@ def _column_order(header: Row, cells: Cells) -> list[int]:
             f"{cells.source}, {cells.unit} {header.line}: {quote(list(names.values()))} does not "
             "show the ends of an edge. Name two columns source and target, and any weight weight"
         )
+    if weights and not _WEIGHT_NAME.fullmatch(name := names[weights[0]]):
+        cells.notes.append(
+            f"{cells.source}: edges join {names[ends[0]]!r} and {names[ends[1]]!r}, and {name!r} "
+            "is their weight, so a greater one ties more firmly. Name the columns source, target "
+            "and weight to be sure"
+        )
     if ignored := [names[position] for position in others if position not in weights]:
         cells.notes.append(f"{cells.source}: ignored the column(s) {', '.join(ignored)}")
     return ends + weights

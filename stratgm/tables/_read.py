@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
+from stratgm._folders import folder_keys
 from stratgm.tables._archives import ZIP, members, read_bytes
 from stratgm.tables._cells import (
     Cells,
@@ -30,7 +32,7 @@ from stratgm.tables._encoding import decode
 from stratgm.tables._layout import is_value
 from stratgm.tables._numbers import NumberCells
 from stratgm.tables._reshape import long_form, pivoted, stacked, transposed
-from stratgm.tables._stored import Reader, read_folder, read_numpy, reader_of
+from stratgm.tables._stored import Reader, from_arrow, read_folder, read_numpy, reader_of
 from stratgm.tables._types import Role, convert
 from stratgm.tables._workbook import read_workbook, workbook_rows
 
@@ -95,7 +97,8 @@ class TableFile:
         self.source, self.n_rows, self.recordings = cells.source, len(cells.lines), cells.recordings
         self.columns = [column.name for column in cells.columns if not column.is_index]
         self.indexes = [column.name for column in cells.columns if column.is_index]
-        self.notes = tuple(cells.notes)
+        self.notes, self.is_batch = tuple(cells.notes), cells.is_batch
+        self.stored_names: dict[str, str] = {}  # of the columns in an Arrow table, if it was one
         self._by_name: dict[str, list[Column]] = {}
         for column in cells.columns:
             self._by_name.setdefault(column.name, []).append(column)
@@ -113,6 +116,7 @@ class TableFile:
         labels: Collection[str] = (),
         measures: Collection[str] = (),
         times: Collection[str] = (),
+        texts: Collection[str] = (),
         gaps: Collection[str] = (),
         drop_missing: bool = False,
     ) -> TypedTable:
@@ -134,6 +138,8 @@ class TableFile:
             Columns of any type, whose numbers may have a unit.
         times : collection of str
             Columns of any type, in which a month or a quarter is a date.
+        texts : collection of str
+            Labels whose text stays as it is, even where it looks like a number or a date.
         gaps : collection of str
             Columns whose missing values stay, as NaN.
         drop_missing : bool
@@ -143,6 +149,7 @@ class TableFile:
         roles: dict[str, Role] = dict.fromkeys(times, "time")
         roles.update(dict.fromkeys(labels, "label"))
         roles.update(dict.fromkeys(measures, "measure"))
+        roles.update(dict.fromkeys(texts, "text"))
         if not isinstance(numeric, bool):
             roles.update(dict.fromkeys(numeric, "number"))
         roles.update(dict.fromkeys(dates, "date"))
@@ -256,11 +263,43 @@ def open_table(
     """
     settings = ReadOptions(**options)
     tables = [_open_one(os.fspath(path), settings, check_width) for path in paths]
+    if len(tables) > 1:
+        _add_folder_labels(tables, [os.fspath(path) for path in paths])
     file = TableFile(tables[0] if len(tables) == 1 else stacked(tables), settings)
     for entry in settings.missing_code:
         if name := entry.rpartition("=")[0]:
             file.resolve(name)
     return file
+
+
+def open_batch(
+    table: pa.Table,
+    source: str,
+    lines: np.ndarray,
+    indexes: Collection[str],
+    options: ReadOptions,
+    is_batch: bool,
+) -> TableFile:
+    """Open rows of a table that is too large to load: one batch, or a sample that stands for it."""
+    cells = from_arrow(table, source, options, [])
+    stored = list(zip(cells.columns, table.column_names, strict=True))
+    for column, name in stored:
+        column.is_index = name in indexes
+    cells.lines, cells.is_batch = lines, is_batch
+    _name_columns(cells)
+    file = TableFile(cells, options)
+    file.stored_names = {column.name: name for column, name in stored}
+    return file
+
+
+def _add_folder_labels(tables: list[Cells], paths: list[str]) -> None:
+    """Give several files an index for each ``name=value`` folder that they all have."""
+    keys = [folder_keys(os.path.dirname(path)) for path in paths]
+    taken = {column.name for table in tables for column in table.columns}
+    for name in (name for name in keys[0] if name not in taken and all(name in k for k in keys)):
+        for table, own in zip(tables, keys, strict=True):
+            values = pa.repeat(pa.scalar(own[name] or "", pa.large_string()), len(table.lines))
+            table.columns.append(Column(name, values, is_index=True, is_declared_text=True))
 
 
 def _open_one(
@@ -375,6 +414,11 @@ def _ends_in_sum(cells: Cells, column: Column) -> bool:
 def _check_missing(cells: Cells, columns: list[Column], frame: pd.DataFrame, drop: bool) -> None:
     """Refuse missing values, unless they may be dropped and that leaves some rows."""
     missing = frame.isna().to_numpy(dtype=bool)
+    if cells.is_batch:  # it tells nothing of the other rows
+        for row, position in np.argwhere(missing)[: not drop]:
+            problem = "counts as missing. Fill it in, or pass --drop-missing"
+            raise cells.error(columns[position], row, problem)
+        return
     for column, empty in zip(columns, missing.all(axis=0), strict=True):
         if empty:
             raise ValueError(

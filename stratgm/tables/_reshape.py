@@ -145,6 +145,7 @@ def stacked(tables: list[Cells]) -> Cells:
         stored = [np.zeros(len(p.values), bool) if p.stored is None else p.stored for p in parts]
         values = pa.concat_arrays([part.values for part in parts])
         whole.append(Column(name, values, parts[0].typed, np.concatenate(stored), column.is_index))
+        whole[-1].is_declared_text = all(part.is_declared_text for part in parts)
         if all(part.codes is not None for part in parts):
             whole[-1].codes = pa.concat_arrays(
                 [p.codes.cast(pa.float64()) for p in parts if p.codes]

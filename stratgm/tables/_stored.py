@@ -11,16 +11,15 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from stratgm._folders import as_values, folder_keys, key_type, recorded_type
 from stratgm.tables._cells import Cells, Column, ReadOptions, tidy
 
 Reader = Callable[[bytes, str, ReadOptions, list[str]], Cells]
-_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @contextmanager
@@ -33,7 +32,7 @@ def _reading(source: str, kind: str) -> Iterator[None]:
         raise ValueError(f"{source} is a damaged or incomplete {kind} file: {error}") from None
 
 
-def _from_arrow(table: pa.Table, source: str, options: ReadOptions, notes: list[str]) -> Cells:
+def from_arrow(table: pa.Table, source: str, options: ReadOptions, notes: list[str]) -> Cells:
     lines = np.arange(1, table.num_rows + 1)
     if options.skip_lines:
         kept = ~np.isin(lines, list(options.skip_lines))
@@ -53,6 +52,7 @@ def _from_arrow(table: pa.Table, source: str, options: ReadOptions, notes: list[
             values = values.cast(pa.large_string()).fill_null("")
         title = "Unnamed: 0" if re.fullmatch(r"__index_level_\d+__", name) else tidy(name)
         columns.append(Column(title, values, typed=not is_text, is_index=name in indexes))
+        columns[-1].is_declared_text = is_text
     return Cells(source, columns, lines, unit="row", notes=notes)
 
 
@@ -61,7 +61,7 @@ def _read_parquet(data: bytes, source: str, options: ReadOptions, notes: list[st
 
     with _reading(source, "Parquet"):
         table = parquet.ParquetFile(pa.BufferReader(data)).read()
-    return _from_arrow(table, source, options, notes)
+    return from_arrow(table, source, options, notes)
 
 
 def in_number_order(path: str | Path) -> list[str]:
@@ -69,35 +69,46 @@ def in_number_order(path: str | Path) -> list[str]:
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in Path(path).parts]
 
 
+def parquet_files(folder: str) -> list[Path]:
+    """Return the files of a Parquet dataset, in the order of its rows."""
+    found = (path for path in Path(folder).rglob("*") if path.suffix in (".parquet", ".pq"))
+    return [
+        folder / path
+        for path in sorted((path.relative_to(folder) for path in found), key=in_number_order)
+        if not any(part.startswith((".", "_")) and "=" not in part for part in path.parts)
+        and (folder / path).is_file()
+    ]
+
+
 def read_folder(source: str, options: ReadOptions, notes: list[str]) -> Cells:
     """Return the cells of a Parquet dataset, with a column for each ``name=value`` folder."""
     from pyarrow import parquet
 
-    found = (path for path in Path(source).rglob("*") if path.suffix in (".parquet", ".pq"))
-    tables = []
-    for path in sorted((path.relative_to(source) for path in found), key=in_number_order):
-        if any(part.startswith((".", "_")) and "=" not in part for part in path.parts):
-            continue
-        with _reading(str(source / path), "Parquet"):
-            table = parquet.ParquetFile(source / path).read()
-        for name, equals, value in (unquote(part).partition("=") for part in path.parts[:-1]):
-            if equals and name not in table.column_names:
-                label = "" if value == _HIVE_NULL else value
-                table = table.append_column(name, pa.repeat(label, table.num_rows))
-        tables.append(table)
+    tables, keys = [], []
+    for path in parquet_files(source):
+        with _reading(str(path), "Parquet"):
+            tables.append(parquet.ParquetFile(path).read())
+        keys.append(folder_keys(str(path.relative_to(source).parent)))
     if not tables:
         raise ValueError(f"{source} is a folder with no Parquet files; name the tables in it")
+    for name in dict.fromkeys(name for own in keys for name in own):
+        texts = {text for own in keys if (text := own.get(name)) is not None}
+        kind = key_type(list(texts), recorded_type(name, tables[0].schema))
+        for number, (table, own) in enumerate(zip(tables, keys, strict=True)):
+            if name in own and name not in table.column_names:
+                value = as_values([own[name]], kind)[0]
+                tables[number] = table.append_column(name, pa.repeat(value, table.num_rows))
     try:
         table = pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException as error:
         raise ValueError(f"{source}: its files have different types of column: {error}") from None
-    return _from_arrow(table, source, options, notes)
+    return from_arrow(table, source, options, notes)
 
 
 def _read_feather(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
     with _reading(source, "Feather"):
         table = pa.ipc.open_file(pa.BufferReader(data)).read_all()
-    return _from_arrow(table, source, options, notes)
+    return from_arrow(table, source, options, notes)
 
 
 def _read_json(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
@@ -112,7 +123,7 @@ def _read_json(data: bytes, source: str, options: ReadOptions, notes: list[str])
         else:
             frame = pd.DataFrame(content)
         table = pa.Table.from_pandas(frame.rename(columns=str))
-    return _from_arrow(table, source, options, notes)
+    return from_arrow(table, source, options, notes)
 
 
 def _read_stata(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
@@ -122,7 +133,7 @@ def _read_stata(data: bytes, source: str, options: ReadOptions, notes: list[str]
     labelled = coded
     with suppress(ValueError):  # two codes have one label
         labelled = pd.read_stata(io.BytesIO(data))
-    cells = _from_arrow(pa.Table.from_pandas(coded), source, options, notes)
+    cells = from_arrow(pa.Table.from_pandas(coded), source, options, notes)
     for column, (_, labels) in zip(cells.columns, labelled.items(), strict=True):
         if labels.dtype == "category" and labels.cat.categories.inferred_type == "string":
             column.codes, column.typed = column.values, False
@@ -138,7 +149,7 @@ def _read_sas(data: bytes, source: str, options: ReadOptions, notes: list[str]) 
         frame = pd.read_sas(io.BytesIO(data), format=kind, encoding=encoding)
     if kind == "xport":
         frame = frame.replace(16.0**-65, 0.0)  # what pandas makes of this format's zero
-    return _from_arrow(pa.Table.from_pandas(frame), source, options, notes)
+    return from_arrow(pa.Table.from_pandas(frame), source, options, notes)
 
 
 def read_numpy(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Cells:
@@ -208,7 +219,7 @@ def _from_arrays(
         )
     try:
         native = {key: v.astype(v.dtype.newbyteorder("=")) for key, v in columns.items()}
-        cells = _from_arrow(pa.table(native), source, options, notes)
+        cells = from_arrow(pa.table(native), source, options, notes)
     except pa.ArrowException:
         raise ValueError(f"{source}: a table cannot hold values of type {main.dtype}") from None
     if main.ndim == 3:

@@ -27,7 +27,8 @@ from stratgm.tables._numbers import NumberCells, plain_numbers
 from stratgm.tables._units import undressed
 
 # A "measure" is as "any", but its numbers may have a unit. A "time" may be a month or a quarter.
-Role = Literal["number", "date", "label", "measure", "time", "any"]
+# "text" is a label that is never read as a number.
+Role = Literal["number", "date", "label", "measure", "time", "text", "any"]
 
 _DECORATED_NUMBER = r"^[(<>~$€£]? ?-?[\d.,]+ ?[)%€-]?$"
 _EXACT_INTEGERS = 2.0**53
@@ -37,9 +38,27 @@ def convert(cells: Cells, column: Column, role: Role, options: ReadOptions) -> p
     """Return a column's values, with a null for each missing one."""
     if role == "number" and column.codes is not None:
         column = replace(column, values=column.codes, typed=True)
+    if role == "text" and column.typed:
+        role = "label"
     words, numbers = _missing_codes(column, role, options)
     values = _convert(cells, column, role, options, words)
+    if role == "label" and values.dtype.kind in "iu" and (twins := _padded_twins(column)):
+        if column.is_declared_text:
+            return _convert(cells, column, "text", options, words)
+        cells.notes.append(
+            f"{cells.source}, column {column.name!r}: {twins[0]} and {twins[1]} are one label, as "
+            "they are the same number; put a letter before codes that must stay apart"
+        )
     return values.mask(values.isin(numbers)) if numbers and values.dtype.kind in "iuf" else values
+
+
+def _padded_twins(column: Column) -> tuple[str, str] | None:
+    """Return two codes that differ only in leading zeros, if there are any."""
+    seen: dict[str, str] = {}
+    for code in () if column.typed else _tidy_all(column.values.unique()).to_pylist():
+        if code.isdigit() and (other := seen.setdefault(code.lstrip("0"), code)) != code:
+            return other, code
+    return None
 
 
 def _missing_codes(
@@ -57,7 +76,7 @@ def _missing_codes(
             words.append(code.strip().lower())
             continue
         # A label or a time may well be 99, and a time may be negative.
-        if name or role in ("number", "measure") or (number < 0 and role == "label"):
+        if name or role in ("number", "measure") or (number < 0 and role in ("label", "text")):
             words.append(code.strip())
             numbers += [number, float(np.float32(number))] if abs(number) < 1e38 else [number]
     return words, numbers
@@ -70,7 +89,8 @@ def _convert(
         if role != "date" or not pa.types.is_integer(column.values.type):
             return _convert_typed(cells, column, role, options)
         column = Column(column.name, column.values.cast(pa.large_string()).fill_null(""))
-    if role != "date" and (numbers := plain_numbers(column.values, options.decimal)) is not None:
+    numbers = None if role in ("date", "text") else plain_numbers(column.values, options.decimal)
+    if numbers is not None:
         return _from_numbers(cells, column, numbers, role)
 
     text = _tidy_all(column.values)
@@ -104,7 +124,7 @@ def _convert(
             )
         return False
 
-    if role != "date":
+    if role not in ("date", "text"):
         truth = mask(pc.equal(lower, "true"))
         if n_present and (absent | truth | mask(pc.equal(lower, "false"))).all():
             return pd.Series(truth, dtype="Int64" if role == "number" else "boolean").mask(absent)
@@ -114,7 +134,7 @@ def _convert(
             candidates = candidates if bare is None else NumberCells(column, bare)
         if holds(candidates.is_number, "number"):
             return _from_numbers(cells, column, candidates.parse(cells, options.decimal), role)
-    if role != "number":
+    if role not in ("number", "text"):
         spelled = expand_compact(present) if role == "date" else present
         spelled = expand_periods(spelled) if role == "time" else spelled
         if holds(is_date(spelled, expected=role == "date"), "date"):

@@ -1,13 +1,18 @@
 """Writing a table so that a spreadsheet shows its labels and runs none of them."""
 
+import codecs
 import datetime
 import math
 import os
 import re
+import shutil
+import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from stratgm._atomic import atomic_path
 
@@ -31,18 +36,27 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     CSV and TSV have no types, so there a label that a spreadsheet would run as a formula gets a
     leading apostrophe, which the reader removes. Tuples are written as text.
     """
-    suffix = check_table_suffix(path)
+    write_tables([frame], path)
+
+
+def write_tables(frames: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
+    """`write_table` for the batches of one table, of which only a sheet needs all in memory."""
+    suffix, batches = check_table_suffix(path), map(_storable, frames)
+    with atomic_path(path) as temporary:
+        if suffix == ".parquet":
+            _write_parquet(batches, temporary)
+        elif suffix == ".xlsx":
+            _write_workbook(pd.concat(batches), temporary, os.fspath(path))
+        else:
+            _write_text(batches, temporary, "\t" if suffix == ".tsv" else ",")
+
+
+def _storable(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.rename(columns=str)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
             frame.isetitem(position, _uniform(frame.iloc[:, position]))
-    with atomic_path(path) as temporary:
-        if suffix == ".parquet":
-            frame.to_parquet(temporary, index=False)
-        elif suffix == ".xlsx":
-            _write_workbook(frame, temporary, os.fspath(path))
-        else:
-            _write_text(frame, temporary, "\t" if suffix == ".tsv" else ",")
+    return frame
 
 
 def _uniform(column: pd.Series) -> pd.Series:
@@ -57,17 +71,48 @@ def _escape(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _write_text(frame: pd.DataFrame, path: Path, delimiter: str) -> None:
-    frame = frame.rename(columns=_escape)
-    is_ascii = "".join(frame.columns).isascii()
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind == "O":
-            column = frame.iloc[:, position]
-            is_ascii = is_ascii and all(str(value).isascii() for value in column.unique())
-            frame.isetitem(position, column.map(_escape))
-    # Without a byte-order mark Excel reads UTF-8 as the local code page.
-    encoding = "utf-8" if is_ascii else "utf-8-sig"
-    frame.to_csv(path, sep=delimiter, index=False, encoding=encoding)
+def _write_text(frames: Iterable[pd.DataFrame], path: Path, delimiter: str) -> None:
+    is_ascii = True
+    with tempfile.TemporaryFile(dir=path.parent) as body:
+        for number, batch in enumerate(frames):
+            frame = batch.rename(columns=_escape)
+            for position, dtype in enumerate(frame.dtypes):
+                if dtype.kind == "O":
+                    frame.isetitem(position, frame.iloc[:, position].map(_escape))
+            text = frame.to_csv(sep=delimiter, index=False, header=not number)
+            is_ascii = is_ascii and text.isascii()
+            body.write(text.encode())
+        body.seek(0)
+        with path.open("wb") as file:
+            # Without a byte-order mark Excel reads UTF-8 as the local code page.
+            file.write(b"" if is_ascii else codecs.BOM_UTF8)
+            shutil.copyfileobj(body, file)
+
+
+def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    """The batches wait on the disk, since a column's type is known only after the last."""
+    from pyarrow import parquet
+
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        parts = []
+        for number, frame in enumerate(frames):
+            parts.append(Path(folder, str(number)))
+            frame.to_parquet(parts[-1], index=False)
+        if len(parts) == 1:
+            shutil.copyfile(parts[0], path)
+            return
+        schemas = list(map(parquet.read_schema, parts))
+        schema = pa.schema(map(_common_field, zip(*schemas, strict=True)))
+        with parquet.ParquetWriter(path, schema) as writer:
+            for part in parts:
+                writer.write_table(parquet.ParquetFile(part).read().cast(schema))
+
+
+def _common_field(fields: tuple[pa.Field, ...]) -> pa.Field:
+    try:
+        return pa.unify_schemas([pa.schema([f]) for f in fields], promote_options="permissive")[0]
+    except pa.ArrowException:
+        return fields[0].with_type(pa.large_string())
 
 
 def _write_workbook(frame: pd.DataFrame, path: Path, name: str) -> None:

@@ -78,3 +78,30 @@ def test_a_report_shows_every_label_of_a_small_factor(data):
     data.assign(age=np.arange(240) % 30).to_csv("data.csv", index=False)
     fitted("distribution data.csv --columns a --graph 'path(age) * site'")
     assert (page().count(", north</th>"), page().count(", south</th>")) == (3, 3)
+
+
+def test_a_path_models_tables_are_those_of_python(data):
+    fit = "fit sem data.csv --columns a,b,c,price --by site --paths 'b ~ a; price ~ b + c'"
+    flags = "--estimates p.csv --effects e.csv --confidence 0.9 --differ 'b ~ a'"
+    facts = result(f"{fit} {flags} --invariance i.csv --correlated-exogenous -o m.stratgm")
+    model = stratgm.load("m.stratgm")
+    summary = model.summary(differ="b ~ a", correlated_exogenous=True)
+    assert facts["chi_square"] == pytest.approx(summary.chi_square)
+    tables = {"p": summary.parameters, "e": summary.effects(0.9), "i": model.invariance_table()}
+    for name, table in tables.items():
+        expected = table.rename(columns={"vertex": "site"})
+        pd.testing.assert_frame_equal(pd.read_csv(f"{name}.csv"), expected, check_dtype=False)
+
+    again = result("report m.stratgm --estimates p.csv --equal all")
+    assert again["degrees_of_freedom"] == model.summary(equal=True).degrees_of_freedom
+    assert "is for the refit" in refusal(f"{fit} --equal all", 2)
+    assert "needs --effects" in refusal(f"{fit} --estimates p.csv --confidence 0.9", 2)
+    result("fit covariance data.csv --columns a,b -o m.stratgm")
+    assert "is for a sem model" in refusal("report m.stratgm --effects e.csv", 2)
+
+
+def test_padded_codes_in_text_are_one_label_with_a_note(data):
+    data.assign(site=np.repeat(["01", "1", "2"], 80)).to_csv("data.csv", index=False)
+    facts = result("fit covariance data.csv --columns a,b --by site")
+    assert facts["vertices"] == 2
+    assert "01 and 1 are one label" in facts["notes"][0]

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from commands import VARIABLES, refusal, result
+from commands import VARIABLES, predictions, refusal, result
+from sklearn.base import clone
 
 import stratgm
 
@@ -79,10 +80,13 @@ def test_disorder_is_refused_by_line(data):
     assert "pass --time if recordings are interleaved" in refusal(f"{GRANGER} --series subject")
 
 
-def test_a_jump_in_time_is_noted(data):
+def test_a_jump_in_time_gets_a_warning(data):
     data.drop(range(20, 40)).to_csv("data.csv", index=False)
-    (note,) = result(f"{GRANGER} --series subject --time day")["notes"]
-    assert "from line 21 to 22 is 21 usual steps" in note
+    (warning,) = result(f"{GRANGER} --series subject --time day")["warnings"]
+    assert "one goes from 19 to 40" in warning
+    data["day"] = pd.bdate_range("2021-01-04", periods=245).delete([3, 50, 51, 120, 200])
+    data.to_csv("data.csv", index=False)
+    assert not result(f"{GRANGER} --time day")["warnings"]  # weekends and holidays
 
 
 def test_a_forecaster_drops_rows_only_at_the_ends(data):
@@ -93,3 +97,49 @@ def test_a_forecaster_drops_rows_only_at_the_ends(data):
     data.loc[100, "a"] = np.nan
     data.to_csv("data.csv", index=False)
     assert "between lines 101 and 103" in refusal(command)
+
+
+def prompts():
+    """Six subjects with levels of their own, asked eight times a day."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6, 12, 8, 2))
+    for beep in range(1, 8):
+        X[:, :, beep, 0] += 0.6 * X[:, :, beep - 1, 0]
+    X += 3 * rng.normal(size=(6, 1, 1, 1))
+    subject, day, beep = np.indices(X.shape[:3]).reshape(3, -1)
+    when = pd.Timestamp("2024-03-01 08:00") + pd.to_timedelta(24 * day + beep, unit="h")
+    frame = pd.DataFrame(X.reshape(-1, 2), columns=["a", "b"]).assign(subject=subject, when=when)
+    return frame.drop(index=[1, 100]).reset_index(drop=True)  # the first leaves a piece of one row
+
+
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize("clock", ["--time when", ""])
+@pytest.mark.parametrize("name", ["granger", "ar"])
+def test_gaps_and_levels_are_treated_as_in_python(name, clock):
+    (frame := prompts()).to_csv("prompts.csv", index=False)
+    command = f"fit {name} prompts.csv --series subject {clock} --tol 1e-10"
+    warnings = " ".join(result(command)["warnings"])
+    assert "Set --max-gap to the longest step" in warnings
+    assert "--center series removes them" in warnings
+    facts = result(f"{command} --max-gap 90min --center series -o m.stratgm")
+    assert (facts["warnings"], facts["dropped_rows"]) == ([], 1)
+
+    model, frame = stratgm.load("m.stratgm"), frame[1:]
+    expected = clone(model).fit(frame, series="subject", time="when")
+    assert model.max_gap == "90min"
+    np.testing.assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert result("score m.stratgm prompts.csv")["score"] == pytest.approx(expected.score(frame))
+    assert predictions("m.stratgm prompts.csv --max-gap inf").log_likelihood.isna().sum() == 6
+    last = frame[frame.subject == 5]
+    ahead = predictions("m.stratgm prompts.csv --steps 1")[["predicted_a", "predicted_b"]]
+    np.testing.assert_allclose(ahead[-1:], expected.forecast(last, 1), atol=1e-5)
+
+
+@pytest.mark.usefixtures("data")
+def test_a_gap_must_suit_the_times():
+    prompts().to_csv("prompts.csv", index=False)
+    command = "fit granger prompts.csv --series subject --max-gap"
+    assert "must be a duration" in refusal(f"{command} 3 --time when")
+    assert "--max-gap must be a positive" in refusal(f"{command} soon", 2)
+    assert "within --max-gap" in refusal(f"{command} 1min")
+    assert "needs the rows' times" in refusal(f"{command} 3 --keep-order")

@@ -223,7 +223,8 @@ def test_the_likelihood_of_counts_and_classes():
     np.testing.assert_allclose(model._log_likelihood(model._read(X, y=y)), expected)
     model = StratifiedClassifier().fit(X, y % 3)
     expected = -metrics.log_loss(y % 3, model.predict_proba(X))
-    assert Internals(model).mean_log_likelihood(X, y=y % 3) == pytest.approx(expected)
+    inner = Internals(model)
+    assert inner.scores([inner.score_sums(X, y=y % 3)])[1] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", ["squared", "poisson", "quantile", "softmax"])

@@ -112,3 +112,10 @@ def test_electrodes_are_symmetric_about_the_midline():
     assert (len(scalp), scalp.number_of_edges()) == (19, 32)
     assert all(scalp.has_edge(mirror(u), mirror(v)) for u, v in scalp.edges)
     assert set(scalp["Cz"]) == {"Fz", "C3", "C4", "Pz"}
+
+
+def test_a_weight_of_another_name_is_said_to_be_one(tmp_path):
+    (file := tmp_path / "edges.csv").write_text("km,from,to\n5,1,2\n7,2,3\n")
+    with pytest.warns(UserWarning, match="edges join 'from' and 'to', and 'km' is their weight"):
+        graph = graphs.read_edges(file)
+    assert (graph.labels, graph.weights.tolist()) == ([1, 2, 3], [5, 7])

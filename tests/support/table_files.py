@@ -2,7 +2,7 @@
 
 from stratgm.tables import open_table
 
-_SELECTION = ("columns", "numeric", "dates", "labels", "drop_missing")
+_SELECTION = ("columns", "numeric", "dates", "labels", "times", "drop_missing")
 
 
 def read_table(path, **options):

@@ -87,6 +87,11 @@ class Recipe:
         """The columns to select as labels."""
         return [column for column in self.columns if column not in self.dates]
 
+    @property
+    def texts(self) -> list[str]:
+        """The columns with labels such as 01 and 1, which must not be read as numbers."""
+        return [f.column for f in self.factors if isinstance(f.rule, Vertices) and f.rule.has_twins]
+
     def apply(self, table: TypedTable) -> pd.DataFrame:
         """Return the strata: a row for each row of the table, and a column for each factor."""
         return pd.DataFrame({f.name: f.rule.assign(table, f.column) for f in self.factors})
@@ -133,6 +138,8 @@ class GraphExpression:
         The factors' names, by which a strength is given.
     columns, dates, labels : list of str
         The columns that are used; those to select as dates; the others.
+    listed : list of str
+        The columns each of whose values is a vertex, unlike those with bins or calendar features.
     """
 
     def __init__(self, text: str) -> None:
@@ -145,6 +152,8 @@ class GraphExpression:
         dated = {term.column.text for term in self._terms if _function(term) in CALENDAR}
         self.dates = [column for column in self.columns if column in dated]
         self.labels = [column for column in self.columns if column not in dated]
+        listing = (term for term in self._terms if _function(term) not in (*CALENDAR, *_STRATEGIES))
+        self.listed = list(dict.fromkeys(term.column.text for term in listing))
 
     def fit(self, table: TypedTable) -> FittedGraph:
         """Return the graph, the table's strata and the recipe for later tables."""

@@ -8,6 +8,7 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ class Vertices:
 
     labels: Sequence[Any]
     aliases: dict[str, int] = field(default_factory=dict)
+
+    @cached_property
+    def has_twins(self) -> bool:
+        """Whether two labels are the same number."""
+        if not isinstance(self.labels[0], str):
+            return False
+        return len(set(map(_key, self.labels))) < len(self.labels)
 
     def assign(self, table: TypedTable, column: str) -> np.ndarray:
         """Return the label of each row, shape (N,)."""

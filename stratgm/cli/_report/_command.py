@@ -14,6 +14,7 @@ from stratgm._atomic import atomic_path
 from stratgm.cli._console import Console, UsageError, described, plural, shown
 from stratgm.cli._files import check_outputs
 from stratgm.cli._graph._features import Bins
+from stratgm.cli._inference import check_inference, inference_tables, refit_options, write_inference
 from stratgm.cli._report._page import Page
 from stratgm.cli._report._view import View, label_text
 from stratgm.cli._results import facts_of, result_table
@@ -26,21 +27,24 @@ MOST_VERTICES, MOST_ASKED, MOST_CANDIDATES = 6, 12, 10
 
 
 def report(args: Namespace, console: Console) -> None:
-    if args.output is None and args.table is None:
+    tables = {"--table": args.table} | inference_tables(args)
+    if args.output is None and all(path is None for path in tables.values()):
         raise UsageError("pass -o with the page to write, such as -o page.html")
     if args.threshold < 0:
         raise UsageError("--threshold must not be negative")
-    check_outputs([args.model], {"-o": args.output, "--table": args.table}, ["--table"])
+    check_outputs([args.model], {"-o": args.output} | tables, tables)
     if args.output is not None and Path(args.output).suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"-o {args.output}: the page's name must end in .html")
     saved = SavedModel.load(args.model)
+    check_inference(args, saved.kind, has_page=args.output is not None)
     if args.output is not None:
         html = _render(saved, args, console)
         with atomic_path(args.output) as temporary:
             temporary.write_text(html, encoding="utf-8", errors="xmlcharrefreplace")
     if args.table is not None:
         write_table(result_table(saved, args.threshold), args.table)
-    console.result({"model": saved.kind.name, "output": args.output, "table": args.table})
+    facts = write_inference(saved, args, console)
+    console.result({"model": saved.kind.name, **facts, "output": args.output, "table": args.table})
 
 
 def _render(saved: SavedModel, args: Namespace, console: Console) -> str:
@@ -52,7 +56,8 @@ def _render(saved: SavedModel, args: Namespace, console: Console) -> str:
         ) from None
     matplotlib.use("Agg")
     page = Page(args.title or Path(args.model).stem)
-    view = View(saved, page, _chosen_vertices(saved, args.vertex), args.threshold)
+    chosen = _chosen_vertices(saved, args.vertex)
+    view = View(saved, page, chosen, args.threshold, refit_options(args))
     console.progress(f"drawing {args.output}")
     # A user's settings could send labels through TeX.
     style: Any = {"text.usetex": False, "text.parse_math": True}

@@ -12,8 +12,10 @@ import numpy as np
 
 from stratgm import graphs, plot
 from stratgm.cli._console import described
+from stratgm.cli._inference import fit_indices
 from stratgm.cli._report._view import MOST_ROWS, View, label_text
 from stratgm.cli._results import vertex_arrays
+from stratgm.cli._wording import reword
 from stratgm.estimators._contract import Internals
 from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.plot._canvas import label_ticks, one_axes
@@ -129,15 +131,14 @@ def refit(view: View) -> None:
     model, page = view.model, view.page
     if not 0 < np.count_nonzero(model.coef_) <= MOST_PATHS_REFITTED:
         return
-    summary = model.summary()
+    summary = model.summary(**view.refit_options)
     page.heading("Maximum-likelihood refit")
-    indices = ("chi_square", "degrees_of_freedom", "p_value", "cfi", "rmsea", "srmr")
-    page.facts(described({name: getattr(summary, name) for name in indices}))
+    page.facts(described(fit_indices(summary)))
     table = summary.parameters.rename(columns={"vertex": view.axis})
     table = table.iloc[:, 1:] if len(model.graph_) == 1 else table
     page.table(list(table), table.head(3 * MOST_ROWS).itertuples(index=False))
     for note in summary.notes:
-        page.paragraph(note)
+        page.paragraph(reword(note))
 
 
 def coefficients(view: View) -> None:

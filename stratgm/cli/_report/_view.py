@@ -30,6 +30,7 @@ class View:
     page: Page
     chosen: list[int]  # the vertices that are shown in detail
     threshold: float
+    refit_options: dict[str, Any]  # of a path model's summary
 
     @property
     def model(self) -> BaseEstimator:
