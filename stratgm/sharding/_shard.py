@@ -200,7 +200,8 @@ class Shard:
         whole = replace(solution, theta=theta), problem, self.summary
         if part := self._pooling(lambda: model._set_results(*whole), known):
             return part.total, part.weight
-        own = {name: getattr(model, name) for name in by_vertex_names(type(model))}
+        names = by_vertex_names(type(model))
+        own = {name: getattr(model, name) for name in names if hasattr(model, name)}
         arrays = flattened(own, slice(0, size))
         write_arrays(self.task.results / str(self.number), arrays)
         others = set(stored_names(type(model))) - {*own, "_schema", "graph_", "vertices_"}

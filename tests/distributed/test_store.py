@@ -51,7 +51,7 @@ def files(frame, folder):
 
 
 def assert_same_arrays(model, expected, atol=2e-3):
-    for name in (*by_vertex_names(type(expected)), "scale_"):
+    for name in {*by_vertex_names(type(expected)), "scale_"} & set(vars(expected)):
         got, want = getattr(model, name), getattr(expected, name)
         for key in want if isinstance(want, dict) else [...]:
             np.testing.assert_allclose(got[key], want[key], atol=atol, rtol=atol, err_msg=name)
