@@ -442,7 +442,7 @@ _KINDS = (
             _switch("refit", "replace the kept paths by maximum-likelihood estimates"),
         ),
         # A path matrix has no diagonal.
-        shared=(*_COUPLING, _LINKS[0], _LINK_WEIGHTS, _CENTER, _MISSING, *SOLVER),
+        shared=(*_COUPLING, _LINKS[0], _LINK_WEIGHTS, _CENTER, _MODELLED_GAPS, *SOLVER),
         examples=(
             "pupils.csv --by school --paths 'grade ~ effort + iq; effort ~ iq' -o pupils.stratgm",
             "pupils.csv --paths paths.txt --estimates estimates.csv --effects effects.csv",

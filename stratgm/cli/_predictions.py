@@ -4,6 +4,7 @@ Each takes a `Request` and returns a `Prediction`. They ask an estimator for wha
 for its class, so a new model may use any whose methods it has.
 """
 
+import copy
 from collections import deque
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -18,7 +19,6 @@ from stratgm.cli._results import covariance_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
 from stratgm.estimators._contract import Internals
-from stratgm.kernels._groups import grouped_apply
 
 Columns = dict[str, ArrayLike]
 
@@ -108,40 +108,21 @@ def conditionals(request: Request) -> Prediction:
     model, strata = saved.estimator, request.data.arguments["strata"]
     if np.iscomplexobj(model.mean_):
         raise ValueError("the model is of complex numbers, which a table cannot hold")
-    known = [j for j, name in enumerate(variables) if name in frame]
-    unknown = [name for name in variables if name not in frame]
-    X = frame.reindex(columns=variables).astype(float)
-    if not unknown:
-        return Prediction({"log_likelihood": model.score_samples(saved.matrix(X), strata=strata)})
-    if hasattr(model, "conditional"):
-        observed = [model.variables_[j] for j in known]
-        mean, covariance = model.conditional(saved.matrix(X), observed=observed, strata=strata)
-    else:
-        gaussian = model.mean_, model.covariance_
-        mean, covariance = _condition(*gaussian, X.to_numpy(), known, request.vertices())
-    X[unknown] = mean
-    # p(known) = p(known, mean) / p(mean | known)
-    peak = -np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
-    return Prediction(
-        {
-            **_named("predicted", unknown, mean),
-            **_named("std", unknown, np.sqrt(np.einsum("rii->ri", covariance))),
-            "log_likelihood": model.score_samples(saved.matrix(X), strata=strata) - peak,
-        }
+    unknown = [j for j, name in enumerate(variables) if name not in frame]
+    names, X = (
+        [variables[j] for j in unknown],
+        saved.matrix(frame.reindex(columns=variables).astype(float)),
     )
-
-
-def _condition(
-    mean: Array, covariance: Array, X: Array, known: list[int], vertex: Array
-) -> tuple[Array, Array]:
-    """Each row's mean and covariance of the columns that are not known, from those by vertex."""
-    unknown = np.setdiff1d(np.arange(X.shape[1]), known)
-    used, position = np.unique(vertex, return_inverse=True)
-    precision, mean = np.linalg.inv(covariance[used])[:, unknown], mean[vertex]
-    left = np.linalg.inv(precision[:, :, unknown])
-    left = (left + left.transpose(0, 2, 1)) / 2
-    shift = grouped_apply(-left @ precision[:, :, known], X[:, known] - mean[:, known], position)
-    return mean[:, unknown] + shift, left[position]
+    columns: Columns = {}
+    if unknown and getattr(model, "copula", False):
+        columns = _named("predicted", names, model.impute(X, strata=strata)[:, unknown])
+    elif unknown:
+        observed = [name for j, name in enumerate(model.variables_) if j not in unknown]
+        mean, covariance = model.conditional(X, observed=observed, strata=strata)
+        columns = _named("predicted", names, mean)
+        columns |= _named("std", names, np.sqrt(np.einsum("rii->ri", covariance)))
+    marginal = copy.copy(model).set_params(missing="model")
+    return Prediction(columns | {"log_likelihood": marginal.score_samples(X, strata=strata)})
 
 
 def forecasts(request: Request) -> Prediction:

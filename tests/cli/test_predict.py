@@ -171,3 +171,22 @@ def test_kept_columns_are_copied_as_they_are(data):
     data.head(2).assign(**kept).to_csv("new.csv", index=False)
     rows = result(f"predict regressor.stratgm new.csv --keep {','.join(kept)}")["predictions"]
     assert {name: [row[name] for row in rows] for name in kept} == kept
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "covariance --df 5 --latent 0.1 --alpha 0.1",
+        "covariance --copula",
+        "sem --paths 'b ~ a; c ~ b' --refit",
+    ],
+)
+def test_rows_with_gaps_are_fitted_and_predicted_from_what_they_have(model, data):
+    data.loc[::4, "a"] = data.loc[::5, "c"] = np.nan
+    data.to_csv("gaps.csv", index=False)
+    result(f"fit {model} gaps.csv --columns a,b,c --by site --missing model -o m.stratgm")
+    fitted, table = stratgm.load("m.stratgm"), predictions("m.stratgm gaps.csv --target b")
+    X, sites = data[VARIABLES].assign(b=np.nan), data.site
+    assert fitted.counts_.sum() == len(table) == len(data)
+    assert_allclose(table.predicted_b, fitted.impute(X, strata=sites)[:, 1])
+    assert_allclose(table.log_likelihood, fitted.score_samples(X, strata=sites), atol=1e-12)

@@ -5,14 +5,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from lavaan_cases import COMPLETE, SCHOOLS, VALUES, scores
+from lavaan_cases import CASES, SCHOOLS, VALUES, scores
 
 from stratgm import StratifiedSEM
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 LAVAAN = json.loads(VALUES.read_text())
-CASES = COMPLETE
 
 
 def close(value):
@@ -82,6 +81,14 @@ def test_differences_are_lavaans_whatever_the_coupling_made_equal(name, options)
     assert indirect["second"] - indirect["first"] == pytest.approx(indirect.difference)
     test = model.invariance_table().set_index(["source", "target"]).loc["x4", "x5"]
     assert (test.chi_square, test.p_value) == pytest.approx((direct.z**2, direct.p_value))
+
+
+@pytest.mark.parametrize("name", ["mediation with gaps", "equal with gaps"])
+def test_the_refit_has_lavaans_means(name):
+    tying = {"coupling": "fused", "strength": 50.0} if name.startswith("equal") else {}
+    model = fitted(name, refit=True, **tying)
+    expected = pd.DataFrame(LAVAAN[name]["means"])[model.variables_]
+    assert model.mean_ == close(expected.to_numpy())
 
 
 def test_the_summary_says_when_correlated_predictors_account_for_the_chi_square():

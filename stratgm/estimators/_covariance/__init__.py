@@ -21,8 +21,8 @@ from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._boundedness import check_bounded, vanishing, warn_of_singular_vertices
+from stratgm.estimators._conditional import by_pattern
 from stratgm.estimators._covariance._axes import track_axes
-from stratgm.estimators._covariance._conditional import by_pattern, condition
 from stratgm.estimators._covariance._copula import posterior
 from stratgm.estimators._covariance._indefinite import check_optimum
 from stratgm.estimators._covariance._latent import (
@@ -217,21 +217,6 @@ class StratifiedCovariance(SecondMomentEstimator):
         """
         return self._by_row(self._distances, X, strata=strata)
 
-    def impute(self, X: Any, *, strata: Any = None) -> Array:
-        """The rows with each NaN replaced by its mean given the rest of the row, shape (N, n).
-
-        The columns are those of ``variables_``. It takes gaps whatever ``missing`` is. Under a
-        copula it gives the median, which is one of the values that were fitted.
-        """
-        check_is_fitted(self)
-        reader = replace(self._reader(), missing="model")
-        rows = reader.read(X, {"strata": strata}, self._schema, type(self).__name__)
-        if margins := self._margins:
-            medians = margins.values(posterior(self, margins, rows).means)
-            return np.where(np.isnan(rows.X), medians, rows.X)
-        patterns, precision, mean = by_pattern(self, rows)
-        return patterns.completed(precision, mean)
-
     def sample(self, n_samples: int = 1, *, strata: Any = None, random_state: Any = None) -> Array:
         """Draw rows: ``n_samples`` for each label in ``strata`` in turn, or for a single label."""
         vertex = np.repeat(self._vertices_of(strata), whole_number("n_samples", n_samples))
@@ -247,37 +232,6 @@ class StratifiedCovariance(SecondMomentEstimator):
         roots = np.linalg.inv(np.linalg.cholesky(self.precision_[used])).conj().transpose(0, 2, 1)
         draws = self.mean_[vertex] + grouped_apply(roots, white, vertex_among_used)
         return margins.values(draws) if (margins := self._margins) else draws
-
-    def conditional(
-        self, X: Any, *, observed: Any = None, strata: Any = None
-    ) -> tuple[Array, Array]:
-        """The distribution of the unobserved variables, given the observed ones.
-
-        Parameters
-        ----------
-        X : array or data frame
-            The observed variables in the order of ``observed``, or all variables, of which the
-            unobserved are ignored and may be NaN. Unless ``missing="error"``, the observed may
-            have gaps, and each row is conditioned on what it has.
-        observed : list of names or positions, optional
-            By default the variables that X has and that are not entirely NaN.
-        strata : array of N labels
-
-        Returns
-        -------
-        mean : ndarray of shape (N, u)
-        covariance : ndarray of shape (N, u, u)
-            The u unobserved variables are in the order of ``variables_``. If there are only gaps
-            and ``observed`` is not given, all n variables are returned, and an entry that the row
-            has comes with the variance 0.
-        """
-        check_is_fitted(self)
-        if self._margins:
-            raise ValueError(
-                "under copula=True the variables are not Gaussian, so conditional does not apply; "
-                "impute gives their medians, and sample their distribution"
-            )
-        return condition(self, X, observed, strata)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 1 has a warm start's axes beside it."""
@@ -469,6 +423,22 @@ class StratifiedCovariance(SecondMomentEstimator):
         singular = empty[~np.isfinite(log_det(loss.packing, shifted))]
         option = "trace" if self.trace else "alpha"
         warn_of_singular_vertices(self.vertices_, singular, option, "precision", "covariance")
+
+    def _precisions(self, vertices: Array) -> Array:
+        return self.precision_[vertices]
+
+    def _check_conditional(self) -> None:
+        if self._margins:
+            raise ValueError(
+                "under copula=True the variables are not Gaussian, so conditional does not apply; "
+                "impute gives their medians, and sample their distribution"
+            )
+
+    def _completed(self, rows: Rows) -> Array:
+        if not (margins := self._margins):
+            return super()._completed(rows)
+        medians = margins.values(posterior(self, margins, rows).means)
+        return np.where(np.isnan(rows.X), medians, rows.X)
 
     def _distances(self, rows: Rows) -> Array:
         if np.iscomplexobj(rows.X) and not np.iscomplexobj(self.mean_):

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 from stratgm._typing import Array
 from stratgm.data._rows import Rows
-from stratgm.estimators._covariance._conditional import ENTRIES_AT_ONCE, by_pattern, with_gaps
+from stratgm.estimators._conditional import ENTRIES_AT_ONCE, by_pattern, with_gaps
 from stratgm.estimators._covariance._margins import Margins
 
 HALF_LOG_TAU = np.log(2 * np.pi) / 2

@@ -19,13 +19,21 @@ from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._docs import shared_docs
+from stratgm.estimators._kept_rows import GapsReader
 from stratgm.estimators._network import labelled_frame
 from stratgm.estimators._second_moments import SecondMomentEstimator
-from stratgm.estimators._sem._algebra import implied_covariance, indirect_effects, log_likelihoods
+from stratgm.estimators._sem._algebra import (
+    implied_covariance,
+    implied_precision,
+    indirect_effects,
+    log_likelihoods,
+)
 from stratgm.estimators._sem._descent import descend, without_paths
 from stratgm.estimators._sem._effects import check_level, differences, invariance
+from stratgm.estimators._sem._full_information import SampleWithGaps
 from stratgm.estimators._sem._inputs import borrow, definite_covariances, noise_bounds
 from stratgm.estimators._sem._likelihood import Refit, is_identifiable
+from stratgm.estimators._sem._observed import check_measured, free_estimate, kept_for_refits
 from stratgm.estimators._sem._patterns import named_paths, paths_by_vertex, warn_of_unmentioned
 from stratgm.estimators._sem._sample import Sample
 from stratgm.estimators._sem._sharing import Paths, all_separate, as_fitted, with_equal
@@ -75,7 +83,8 @@ class StratifiedSEM(SecondMomentEstimator):
         Fit to ``S + epsilon * I``, as a singular S requires. It has the units of ``noise_bound``.
     refit : bool, default False
         Whether to replace the paths that the convex fit keeps, and the noise variances, by their
-        maximum-likelihood estimates. The effects, ``covariance_`` and `score` then use those.
+        maximum-likelihood estimates. The effects, ``covariance_`` and `score` then use those. With
+        ``missing="model"`` that is the full-information fit, which renews ``mean_`` as well.
 
     Attributes
     ----------
@@ -85,7 +94,8 @@ class StratifiedSEM(SecondMomentEstimator):
     covariance_ : ndarray of shape (K, n, n)
         The covariance that ``coef_`` and ``noise_variance_`` imply.
     sample_covariance_ : ndarray of shape (K, n, n)
-        What was fitted, with ``epsilon``; NaN at a vertex with no data.
+        What was fitted, with ``epsilon``; NaN at a vertex with no data. With gaps it is the
+        maximum-likelihood estimate of a free covariance.
     direct_effects_, indirect_effects_, total_effects_ : ndarray of shape (K, n, n)
         Of variable j on variable i, at [k, i, j]. The total is ``inv(I - A) - I``.
     spectral_radius_ : ndarray of shape (K,)
@@ -133,8 +143,10 @@ class StratifiedSEM(SecondMomentEstimator):
         *("noise_bound_", "critical_noise_bound_", "exact_", "alpha_max_"),
         *("degrees_of_freedom_", "_shares_paths", "_fitted_epsilon"),
     )
-    _stored_if_set = ("_allowed",)
+    _stored_if_set = ("_allowed", "_rows")
     _allowed = cast("Array | None", None)  # (1, n, n) or (K, n, n)
+    _rows = cast("dict[str, Any] | None", None)  # with gaps, what a refit needs of them
+    _reader_class = GapsReader
     _is_directed = True
     _methods = (descend, without_paths)
     _per_vertex = (
@@ -205,6 +217,12 @@ class StratifiedSEM(SecondMomentEstimator):
         paths, sample = self._paths(equal, differ), self._sample()
         fit = sample.refit(paths)
         notes = _warn_of(fit)
+        if self._rows is not None:
+            notes.append(
+                "Rows with gaps count by their observed entries (full-information maximum "
+                "likelihood). Whether a value is missing may depend on the others, but not on "
+                "itself."
+            )
         if self._fitted_epsilon:
             notes.append(f"All figures are for S + {self._fitted_epsilon:g} * I, not for S.")
         if len(unstable := np.flatnonzero(_spectral_radii(fit.coef) >= 1)):
@@ -248,7 +266,8 @@ class StratifiedSEM(SecondMomentEstimator):
         check_level(level)
         if pair[0] == pair[1]:
             raise ValueError(f"first and second are both {first!r}; name two groups")
-        if empty := [self.vertices_[k] for k in pair if not self.counts_[k]]:
+        counts = self._sample().counts
+        if empty := [self.vertices_[k] for k in pair if not counts[k]]:
             raise ValueError(f"group {empty[0]!r} has no rows, so no difference can be tested")
         return differences(self._separate_refit(), pair, self.variables_, level)
 
@@ -305,10 +324,17 @@ class StratifiedSEM(SecondMomentEstimator):
 
     def _loss(self, summary: Summary, coupling: Coupling, weights: Array) -> PathLoss:
         warn_of_unmentioned(self.paths, summary.schema.variables)
+        if "patterns" in summary.statistics:
+            check_measured(summary, coupling, free_estimate(summary, self.epsilon))
         return self._path_loss(summary, self._free(summary))
 
+    def _covariances(self, summary: Summary) -> Array:
+        if "patterns" in summary.statistics:
+            return free_estimate(summary, self.epsilon).statistics.covariances
+        return definite_covariances(summary, self.epsilon)
+
     def _path_loss(self, summary: Summary, free: Array) -> PathLoss:
-        covariances = definite_covariances(summary, self.epsilon)
+        covariances = self._covariances(summary)
         if self.noise_bound is None:
             bounds = noise_bounds(covariances)[0]
         else:
@@ -320,8 +346,13 @@ class StratifiedSEM(SecondMomentEstimator):
         assert isinstance(loss, PathLoss)
         n, scale, seen = loss.n, summary.scaling.scale, self.counts_ > 0
         graph = self.graph_ if seen.all() else self.graph_.scaled(self.strength)
-        covariances = definite_covariances(summary, self.epsilon)
-        self.mean_ = summary.scaling.means
+        covariances, self.mean_ = self._covariances(summary), summary.scaling.means
+        self.__dict__.pop("_rows", None)
+        if "patterns" in summary.statistics:
+            found = free_estimate(summary, self.epsilon)
+            self.mean_ = self.mean_ + found.statistics.shifts * scale
+            self.converged_ = self.converged_ and found.converged
+            self._rows = kept_for_refits(summary, self.mean_)
         self.coef_ = theta.reshape(-1, n, n) * (scale[:, None] / scale) + 0.0  # no negative zeros
         self.sample_covariance_ = covariances * np.outer(scale, scale)
         self.sample_covariance_[~seen] = np.nan
@@ -339,9 +370,12 @@ class StratifiedSEM(SecondMomentEstimator):
         if not self.refit:
             self._check_identified(free)
             return
-        fit = self._sample().refit(self._paths())
+        sample = self._sample()
+        fit = sample.refit(self._paths(), with_errors=False)
         _warn_of(fit)
-        self.coef_, self.noise_variance_ = fit.coef, borrow(fit.noise, self.counts_, graph)
+        self.coef_, self.noise_variance_ = fit.coef, borrow(fit.noise, sample.counts, graph)
+        if fit.means is not None:
+            self.mean_ = np.where(sample.counts[:, None] > 0, fit.means, self.mean_)
 
     def _check_identified(self, free: Array) -> None:
         free = free[self.counts_ > 0] if len(free) > 1 else free
@@ -361,8 +395,15 @@ class StratifiedSEM(SecondMomentEstimator):
             IdentificationWarning,
         )
 
+    def _precisions(self, vertices: Array) -> Array:
+        noise = self.noise_variance_[vertices, :, None] * np.eye(len(self.variables_))
+        return implied_precision(self.coef_[vertices], noise)
+
     def _sample(self) -> Sample:
-        return Sample(self.sample_covariance_, self.counts_)
+        if self._rows is None:
+            return Sample(self.sample_covariance_, self.counts_)
+        epsilon = self._fitted_epsilon * self.scale_**2
+        return SampleWithGaps.of(self._rows, self.sample_covariance_, epsilon)
 
     def _allowed_paths(self) -> Array:
         """Files of release 1 lack the mask, and allow the same paths at every vertex."""
@@ -428,6 +469,13 @@ def _warn_of(fit: Refit) -> list[str]:
         notes.append(
             "The model cannot be identified: other values fit as well for the parameters whose "
             "standard error is NaN. Allow fewer paths, or raise alpha."
+        )
+        warn(notes[-1], IdentificationWarning)
+    if fit.lacks_data:
+        notes.append(
+            "Some variables, or pairs of them, are never observed in some group, so the data do "
+            "not determine the parameters whose standard error is NaN. summary(equal=...) lets a "
+            "group share the paths of the others."
         )
         warn(notes[-1], IdentificationWarning)
     if not fit.converged:

@@ -19,13 +19,17 @@ def definite_covariances(summary: Summary, epsilon: float) -> Array:
     if len(singular := np.flatnonzero(is_singular(packed, packing))):
         labels = listing((summary.schema.graph.labels[int(k)] for k in singular), len(singular))
         where = "the data" if len(counts) == 1 else f"the vertices {labels}"
-        remedy = f"Raise epsilon above {epsilon:g}" if epsilon else "Set epsilon above 0, say 0.01,"
         raise ValueError(
             f"the problem has no finite optimum: the covariance of {where} is singular "
             f"({counts[singular].min():g} rows of {packing.n} columns; too few rows, or columns "
-            f"that depend on each other). {remedy} to fit S + epsilon * I."
+            f"that depend on each other). {remedy_for_singular(epsilon)}"
         )
     return packing.unpack(packed)
+
+
+def remedy_for_singular(epsilon: float) -> str:
+    remedy = f"Raise epsilon above {epsilon:g}" if epsilon else "Set epsilon above 0, say 0.01,"
+    return f"{remedy} to fit S + epsilon * I."
 
 
 def noise_bounds(covariances: Array) -> tuple[Array, Array]:

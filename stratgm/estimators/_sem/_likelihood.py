@@ -58,6 +58,8 @@ class Refit:
     n_paths: int = 0  # distinct ones
     converged: bool = True
     identified: bool = True
+    lacks_data: bool = False  # whether gaps alone leave some parameters undetermined
+    means: Array | None = None  # (K, n), if they were refitted
     # For each vertex with data, of its paths in the order of `numpy.nonzero`.
     uncertainty: dict[int, Uncertainty] = field(default_factory=dict)
 
@@ -285,7 +287,7 @@ def _invert_information(members: list[TiedVertices], parameters: Array) -> Uncer
     for _, entries in groups(blocks[rows]):
         numbers, i = np.unique(rows[entries], return_inverse=True)
         j = np.searchsorted(numbers, columns[entries])
-        inverses.append(invert(_dense(information[entries], i, j, len(numbers)), units[numbers]))
+        inverses.append(_invert(_dense(information[entries], i, j, len(numbers)), units[numbers]))
         order.append(numbers)
     if len(inverses) <= 1:
         return inverses[0] if inverses else Uncertainty(*[sparse.csr_array((0, 0))] * 2)
@@ -293,18 +295,18 @@ def _invert_information(members: list[TiedVertices], parameters: Array) -> Uncer
     return joined.of(np.argsort(np.concatenate(order)))
 
 
-def invert(information: Array, units: Array, least: float = NO_INFORMATION) -> Uncertainty:
+def _invert(information: Array, units: Array) -> Uncertainty:
     """``information`` is that of the parameters over their ``units``, with a diagonal near 1."""
     scale = np.outer(units, units)
     factor, failed = lapack.dpotrf(information)
     if not failed:
         upper = np.triu(lapack.dpotri(factor, overwrite_c=True)[0])
         # The product of these norms bounds the condition number.
-        if upper.trace() * max(np.linalg.norm(information, 1), 1.0) * least < 1:
+        if upper.trace() * max(np.linalg.norm(information, 1), 1.0) * NO_INFORMATION < 1:
             covariance = (upper + np.triu(upper, 1).T) * scale
             return Uncertainty(sparse.csr_array(covariance), sparse.csr_array(scale.shape))
     values, vectors = np.linalg.eigh(information)
-    seen = values > least * values.max(initial=1.0)
+    seen = values > NO_INFORMATION * values.max(initial=1.0)
     roots = vectors[:, seen] / np.sqrt(values[seen]), vectors[:, ~seen]
     return Uncertainty(*(sparse.csr_array(root @ root.T * scale) for root in roots))
 

@@ -17,6 +17,7 @@ class Ratio(NamedTuple):
     chi_square: float
     freedom: int
     implied: Array  # (K, n, n)
+    converged: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,8 @@ class Sample:
     covariances: Array
     counts: Array
 
-    def refit(self, paths: Paths) -> Refit:
+    def refit(self, paths: Paths, with_errors: bool = True) -> Refit:
+        """The errors are cheap here, and show whether the paths are identified."""
         return maximise_likelihood(paths, self.covariances, self.counts)
 
     def ratio(self, paths: Paths, pairs: Array) -> Ratio:
@@ -35,18 +37,13 @@ class Sample:
         psi = noise_covariance(paths.coef, self.covariances, pairs)
         implied = implied_covariance(paths.coef, psi)
         # The division changes nothing but the rounding, where units differ widely.
-        sample, model = (x[seen] / self.scale()[seen] for x in (self.covariances, implied))
+        sample, model = ((x / _scale(self.covariances))[seen] for x in (self.covariances, implied))
         ratio, n = np.linalg.solve(model, sample), sample.shape[-1]
         values = np.einsum("kii->k", ratio) - np.linalg.slogdet(ratio)[1] - n
-        freedom = int(seen.sum()) * n * (n + 1) // 2 - self.n_parameters(paths, pairs)
-        return Ratio(float(self.counts[seen] @ np.maximum(values, 0.0)), freedom, implied)
-
-    def n_parameters(self, paths: Paths, pairs: Array) -> int:
-        """Without the means."""
-        seen = self.counts > 0
         numbers = paths.numbers[seen]
-        n_variances = numbers.shape[0] * numbers.shape[1]
-        return len(np.unique(numbers[numbers >= 0])) + n_variances + int(pairs[seen].sum()) // 2
+        n_paths = len(np.unique(numbers[numbers >= 0]))
+        freedom = self.n_moments() - n_paths - int(seen.sum()) * n - int(pairs[seen].sum()) // 2
+        return Ratio(float(self.counts[seen] @ np.maximum(values, 0.0)), freedom, implied)
 
     def greatest_log_likelihood(self) -> float:
         """That of the free covariances."""
@@ -54,7 +51,28 @@ class Sample:
         entropy = np.linalg.slogdet(self.covariances[seen])[1] + n * (1 + np.log(2 * np.pi))
         return -float(self.counts[seen] @ entropy) / 2
 
-    def scale(self) -> Array:
-        """The products of the standard deviations, shape (K, n, n)."""
-        deviations = np.sqrt(np.einsum("kii->ki", self.covariances))
-        return deviations[:, :, None] * deviations[:, None, :]
+    def observed_pairs(self) -> Array:
+        """Whether any row of a vertex has both variables, shape (K, n, n)."""
+        return np.broadcast_to((self.counts > 0)[:, None, None], self.covariances.shape)
+
+    def free_covariances(self) -> Array:
+        return self.covariances
+
+    def n_moments(self) -> int:
+        return int(np.tril(self.observed_pairs()).sum())
+
+    def srmr(self, implied: Array) -> float:
+        free, counted, seen = (
+            self.free_covariances(),
+            np.tril(self.observed_pairs()),
+            self.counts > 0,
+        )
+        squares = np.where(counted, ((free - implied) / _scale(free)) ** 2, 0.0)[seen]
+        means = squares.sum(axis=(1, 2)) / counted[seen].sum(axis=(1, 2))
+        return float(np.average(np.sqrt(means), weights=self.counts[seen]))
+
+
+def _scale(covariances: Array) -> Array:
+    """The products of the standard deviations."""
+    deviations = np.sqrt(np.einsum("kii->ki", covariances))
+    return deviations[:, :, None] * deviations[:, None, :]

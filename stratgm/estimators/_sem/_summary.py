@@ -51,7 +51,8 @@ class PathSummary:
     log_likelihood : float
         Of all rows together.
     n_parameters : int
-        Without the means. A shared path counts once.
+        Without the means. A shared path counts once. With gaps, only as many count as the data
+        determine.
     n_samples : float
     converged, identified : bool
     notes : list of str
@@ -142,12 +143,12 @@ def summarise(
         notes = _exogenous_note(test, freed, exogenous, variables) + notes
     baseline = sample.ratio(Paths(np.zeros(numbers.shape), np.full(numbers.shape, -1)), pairs)
 
-    sizes, total, n_groups = sample.counts[seen], float(sample.counts.sum()), int(seen.sum())
-    (chi_square, freedom, implied), n = test, len(variables)
+    total, n_groups = float(sample.counts.sum()), int(seen.sum())
+    chi_square, freedom, implied, converged = test
+    if fit.converged and not (converged and baseline.converged):
+        notes = [*notes, "EM did not converge for the fit indices, so they are not reliable."]
     excess = max(chi_square - freedom, 0.0)
     worst = max(baseline.chi_square - baseline.freedom, excess)
-    residuals = ((sample.covariances - implied) / sample.scale())[seen]
-    squares = (np.tril(residuals) ** 2).sum(axis=(1, 2)) / (n * (n + 1) / 2)
 
     p_value, cfi, rmsea = np.nan, (1.0 if freedom == 0 else np.nan), (np.nan if freedom else 0.0)
     if freedom > 0:
@@ -165,12 +166,12 @@ def summarise(
         p_value=p_value,
         cfi=cfi,
         rmsea=rmsea,
-        srmr=float(sizes @ np.sqrt(squares) / total),
+        srmr=sample.srmr(implied),
         log_likelihood=sample.greatest_log_likelihood() - chi_square / 2,
-        n_parameters=sample.n_parameters(paths, pairs),
+        n_parameters=sample.n_moments() - freedom,
         n_samples=total,
-        converged=fit.converged,
-        identified=fit.identified,
+        converged=fit.converged and converged and baseline.converged,
+        identified=fit.identified and not fit.lacks_data,
         notes=[SELECTION_NOTE, *notes],
         _refit=(fit, graph, variables),
     )

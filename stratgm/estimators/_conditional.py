@@ -24,7 +24,7 @@ def by_pattern(model: Any, rows: Rows) -> tuple[Patterns, Array, Array]:
     if np.iscomplexobj(rows.X) or np.iscomplexobj(model.mean_):
         raise ValueError("gaps and df need real data, and a model that was fitted to real data")
     used, vertex = np.unique(rows.vertex, return_inverse=True)
-    return Patterns.of(rows.X, vertex, len(used)), model.precision_[used], model.mean_[used]
+    return Patterns.of(rows.X, vertex, len(used)), model._precisions(used), model.mean_[used]
 
 
 def condition(model: Any, X: Any, observed: Any, strata: Any) -> tuple[Array, Array]:
@@ -34,13 +34,13 @@ def condition(model: Any, X: Any, observed: Any, strata: Any) -> tuple[Array, Ar
     unknown = np.setdiff1d(np.arange(n), known)
     if not len(unknown) and (observed is not None or not has_gaps):
         raise ValueError("every variable is observed; name only some of them in observed")
-    if has_gaps or np.isfinite(model.df_):
+    if has_gaps or np.isfinite(getattr(model, "df_", np.inf)):
         whole = np.full((len(rows), n), np.nan, rows.X.dtype)
         whole[:, known] = rows.X
         return with_gaps(model, replace(rows, X=whole), unknown if len(unknown) else np.arange(n))
 
     used, vertex = np.unique(rows.vertex, return_inverse=True)
-    precision, mean = model.precision_[used][:, unknown], model.mean_[rows.vertex]
+    precision, mean = model._precisions(used)[:, unknown], model.mean_[rows.vertex]
     covariance = np.linalg.inv(precision[:, :, unknown])
     covariance = (covariance + covariance.conj().transpose(0, 2, 1)) / 2
     slopes = -covariance @ precision[:, :, known]
@@ -60,7 +60,7 @@ def with_gaps(model: Any, rows: Rows, wanted: Array) -> tuple[Array, Array]:
         padded = np.where(pairs, blocks[patterns.pattern_vertex[part]], np.eye(len(ever)))
         covariance[part] = (np.linalg.inv(padded) * pairs)[:, at][:, :, at]
     covariance = patterns.for_each_row((covariance + covariance.transpose(0, 2, 1)) / 2)
-    if np.isfinite(df := model.df_):
+    if np.isfinite(df := getattr(model, "df_", np.inf)):
         n_seen = np.count_nonzero(~np.isnan(rows.X), axis=1)
         covariance *= ((df + patterns.distances(precision, mean)) / (df + n_seen - 2))[
             :, None, None
