@@ -26,6 +26,7 @@ from stratgm.estimators._granger._least_squares import (
     residual_moments,
 )
 from stratgm.estimators._granger._reader import GrangerReader
+from stratgm.estimators._granger._summary import GrangerSummary, Refit
 from stratgm.estimators._masks import zeros_mask
 from stratgm.losses._granger import GrangerLoss
 from stratgm.losses._lagged_moments import LaggedMoments
@@ -148,6 +149,29 @@ class StratifiedGranger(ExogenousEstimator):
         model._set_coefficients(theta, design)
         model.objective_, model._solution = float(weights @ loss.value(theta)), None
         return model
+
+    def summary(self, *, threshold: float = 0.0) -> GrangerSummary:
+        """The standard errors and Wald tests of ``refit(threshold=threshold)``.
+
+        With no penalty and ``fit_intercept=True`` they are those of statsmodels' ``VAR``.
+
+        Returns
+        -------
+        GrangerSummary
+            Print it for a report. Its data frames are ``parameters``, with a row per coefficient,
+            and ``tests``, with a row per link.
+        """
+        model, design = self.refit(threshold=threshold), self._design
+        fit = Refit(
+            design,
+            self._moments(self._sums),
+            design.join(model.coef_, model.exog_coef_),
+            self.scale_,
+            self._means,
+            model.intercept_ if self.fit_intercept else None,
+            has_mean=self.fit_intercept or self.center != "none",
+        )
+        return fit.summary(self.graph_, self._schema.variables)
 
     def _check_options(self) -> None:
         super()._check_options()
