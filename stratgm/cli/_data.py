@@ -94,6 +94,7 @@ class ColumnTypes:
     ) -> "ColumnTypes":
         """With ``words``, any variable may hold them."""
         labels = [*roles.series, *(labelling.labels if labelling else ())]
+        labels += [roles.subject] if roles.subject and roles.subject not in labels else []
         numeric = [*roles.features, *([roles.weight] if roles.weight else [])]
         (labels if kind.has_classes else numeric).extend(roles.targets)
         measures: list[str] = []
@@ -220,6 +221,8 @@ def arrange(
         # The pieces of a recording share its level, so they are told apart by a step of 2.
         arguments["series"] = recordings.recording
         arguments["time"] = np.arange(len(order)) + recordings.piece
+    if roles.subject:
+        arguments["subject"] = frame[roles.subject].to_numpy()
     if roles.weight:
         arguments["sample_weight"] = frame[roles.weight].to_numpy()
     if roles.targets:

@@ -21,6 +21,7 @@ from stratgm._memory import require_memory
 from stratgm.cli._console import Console, UsageError, plural, shown
 from stratgm.cli._data import ONE_STEP, ColumnTypes, arrange, select, with_way_out
 from stratgm.cli._derived import choose_indicators
+from stratgm.cli._discovery import check_discovery, difference_table, discovering
 from stratgm.cli._files import check_outputs, expanded, named_columns, open_input, open_second_input
 from stratgm.cli._graph._expression import GraphExpression
 from stratgm.cli._graph._strata import Strata, edge_files
@@ -57,6 +58,7 @@ def fit(args: Namespace, console: Console) -> None:
 def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
     kind: Kind = args.kind
     flags = vars(args)
+    check_discovery(args)
     params = searched(args, kind)
     args.files = expanded(args.files)
     _check_files(args)
@@ -101,7 +103,10 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
     model = estimator
     if params is not None:
         model = tuned(estimator, params, args, len(roles.variables), console.verbose)
-    if not (args.output or args.table or flags.get("store") or inference_tables(args)):
+    if flags.get("discover"):
+        model = discovering(estimator, args)
+    outputs = args.output, args.table, flags.get("store"), flags.get("differences")
+    if not (any(outputs) or inference_tables(args)):
         console.note("nothing will be saved; -o writes the model, and --table its results")
     if flags.get("sample_size") is not None:
         names = row_names(file, roles.variables)
@@ -279,6 +284,7 @@ def _check_files(args: Namespace) -> None:
     inputs = [*args.files, flags.get("validation"), flags.get("paths")]
     inputs += [*edge_files(args.graph), *link_files(args)]
     tables = {"--table": args.table, "--search-table": flags.get("search_table")}
+    tables["--differences"] = flags.get("differences")
     tables |= inference_tables(args)
     check_inference(args, args.kind)
     others = {"-o": args.output, "--checkpoint": flags.get("checkpoint")}
@@ -344,6 +350,9 @@ def _roles(args: Namespace, file: TableFile, strata: list[str]) -> Roles:
         raise UsageError("pass either --time or --keep-order")
     if roles.series and roles.one_series:
         raise UsageError("pass either --series or --one-series")
+    roles.subject = one("subject")
+    if roles.subject and args.kind.is_series and not roles.series and not roles.one_series:
+        roles.series = [roles.subject]
     if roles.features and strata:
         raise UsageError("regimes come either from --features, or from --by and --graph")
     if len(roles.targets) > 1 and args.kind.has_classes:
@@ -413,6 +422,8 @@ def _write(
         write_table(result_table(saved, threshold), args.table)
     if vars(args).get("search_table") is not None:
         write_table(model.results_, args.search_table)
+    if vars(args).get("differences") is not None:
+        write_table(difference_table(model), args.differences)
     outputs = {"output": args.output, "table": args.table} | ({"store": store} if store else {})
     console.result(facts_of(saved) | write_inference(saved, args, console) | counts | outputs)
 

@@ -73,6 +73,7 @@ def fit_needs_all_rows(args: Namespace, estimator: BaseEstimator) -> str | None:
         "a forecaster": kind.is_forecaster,
         "a time series without --time": kind.is_series and not flags.get("time"),
         "a time series without --series": kind.is_series and not is_labelled and has_spells,
+        "--discover": flags.get("discover"),
         "--returns": flags.get("returns") not in (None, "none"),
         "--sample-size": flags.get("sample_size") is not None,
         "--validation": flags.get("validation") is not None,

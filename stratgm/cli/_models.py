@@ -132,6 +132,7 @@ def traits_of(estimator_class: type[Estimator]) -> set[str]:
     """What the commands need to know of a class, and a row may state."""
     from sklearn.base import ClassifierMixin
 
+    from stratgm.discovery._kinds import KINDS as DISCOVERABLE
     from stratgm.estimators._contract import Internals
 
     keywords = inspect.signature(estimator_class).parameters
@@ -141,6 +142,7 @@ def traits_of(estimator_class: type[Estimator]) -> set[str]:
         "forecaster": is_forecaster,
         "series": not is_forecaster and Internals(estimator_class()).is_series,
         "network": hasattr(estimator_class, "link_table"),
+        "discovery": issubclass(estimator_class, tuple(DISCOVERABLE)),
         "matrices": hasattr(estimator_class, "fit_covariances"),
         "target": y is not None and y.default is y.empty,
         "classes": issubclass(estimator_class, ClassifierMixin),
@@ -262,7 +264,7 @@ class Kind:
         return traits_of(self.estimator_class) if self.traits is None else self.traits
 
     def takes(self, what: str) -> bool:
-        """Whether it takes "zeros", "exog", "paths" or covariance "matrices"."""
+        """Whether it takes "zeros", "exog", "paths", "discovery" or covariance "matrices"."""
         return what in self._traits
 
     @property
@@ -335,7 +337,7 @@ _KINDS = (
         "covariance",
         "StratifiedCovariance",
         "covariances, or a network of conditional dependence, from independent rows",
-        traits=("network", "zeros", "matrices"),
+        traits=("network", "zeros", "matrices", "discovery"),
         own=(
             _number("trace", "the penalty on the trace of the precision matrix", 0.0),
             _RIDGE,
@@ -359,7 +361,7 @@ _KINDS = (
         "granger",
         "StratifiedGranger",
         "who predicts whom, among time series",
-        traits=("network", "series", "zeros", "exog"),
+        traits=("network", "series", "zeros", "exog", "discovery"),
         own=(
             _LAGS,
             _whole("exog_lags", "past values of the inputs to use besides the present one", 0),
@@ -369,7 +371,7 @@ _KINDS = (
         ),
         shared=_with_defaults(_SERIES, coupling="fused", fuse_diagonal=False),
         examples=(
-            "eeg.csv --by diagnosis --series subject --lags 2 --tune -o eeg.stratgm",
+            "eeg.csv --by diagnosis --subject person --lags 2 --discover -o eeg.stratgm",
             "macro.csv --time quarter --exog oil --alpha 0.1 --table links.csv",
         ),
         table=_LINK_TABLE + ", with its standardised size, sign and coefficients",
@@ -382,7 +384,7 @@ _KINDS = (
         "spectral",
         "StratifiedSpectral",
         "conditional dependence between time series, with no model of their dynamics",
-        traits=("network", "series", "zeros"),
+        traits=("network", "series", "zeros", "discovery"),
         own=(
             _choice("method", ("blackman-tukey", "multitaper"), "the estimate of the spectrum"),
             Option(
@@ -413,7 +415,7 @@ _KINDS = (
         "ar",
         "StratifiedAR",
         "conditional dependence between time series, from an autoregression that also forecasts",
-        traits=("network", "series", "zeros"),
+        traits=("network", "series", "zeros", "discovery"),
         own=(
             _LAGS,
             _choice("method", ("ml", "maxent"), "maximum likelihood or maximum entropy"),
@@ -456,7 +458,7 @@ _KINDS = (
         "ising",
         "StratifiedIsing",
         "a network of binary items, such as symptoms or votes",
-        traits=("network", "zeros"),
+        traits=("network", "zeros", "discovery"),
         own=(_RIDGE,),
         shared=(*_COUPLING, *_LINKS, _LINK_WEIGHTS, _MISSING, *SOLVER),
         examples=("symptoms.csv --by sex --exclude id --tune --table links.csv",),

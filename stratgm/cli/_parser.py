@@ -132,6 +132,8 @@ def _add_fit(models: Any, kind: Kind) -> None:
         text = "confine the Laplacian coupling to the graph's N smoothest eigenvectors"
         own.add_argument("--eigenvectors", type=types.count, metavar="N", help=text)
         _add_tuning(parser)
+    if kind.takes("discovery"):
+        _add_discovery(parser, kind)
     solver = parser.add_argument_group("the solver")
     for option in kind.options:
         if option in SOLVER:
@@ -228,6 +230,18 @@ def _add_inference(parser: Any) -> None:
     add("--differ", metavar="PATHS", help="exceptions to --equal; alone, all others are equal")
     text = "let the indices of fit allow for correlated predictors, as a regression does"
     add("--correlated-exogenous", action="store_const", const=True, help=text)
+
+
+def _add_discovery(parser: Any, kind: Kind) -> None:
+    add = parser.add_argument_group("links at an error rate").add_argument
+    text = "report the links and differences that pass at a false discovery rate"
+    add("--discover", action="store_true", help=text)
+    add("--fdr", type=types.number, metavar="RATE", help="that rate (default: 0.05)")
+    text = "labels of subjects, whose levels are removed and whose variation counts as noise"
+    add("--subject", metavar="COLUMN", help=text)
+    if any(option.keyword == "lags" for option in kind.options):
+        add("--choose-lags", action="store_true", help="choose the order from the data")
+    add("--differences", metavar="FILE", help="write the differences between pairs of strata")
 
 
 def _add_tuning(parser: Any) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._saved import SavedModel
+from stratgm.discovery._estimator import NetworkDiscovery
 from stratgm.estimators._contract import Internals
 from stratgm.estimators._network import labelled_frame
 from stratgm.selection._tuned import Tuned
@@ -34,6 +35,8 @@ def facts_of(saved: SavedModel) -> dict[str, Any]:
     if saved.kind.is_network and not Internals(model).is_in_shards:  # which would all be read
         links = model.topology().sum() / len(model.graph_)
         facts["links_per_vertex"] = float(links / (2 if Internals(model).is_undirected else 1))
+    if isinstance(saved.model, NetworkDiscovery):
+        facts["fdr"], facts["lags"] = saved.model.fdr, saved.model.lags_ or None
     if isinstance(saved.model, Tuned):
         facts["tuned"], facts["criterion"] = saved.model.best_params_, saved.model.criterion
         facts["best_score"] = saved.model.best_score_
@@ -46,7 +49,9 @@ def result_table(saved: SavedModel, threshold: float) -> pd.DataFrame:
     model, roles = saved.estimator, saved.roles
     if saved.kind.is_forecaster:
         return covariance_table(model.covariance_[None], model.variables_)
-    if saved.kind.is_network:
+    if isinstance(saved.model, NetworkDiscovery):
+        table = saved.model.link_table(threshold=threshold)
+    elif saved.kind.is_network:
         table = model.link_table(threshold=threshold)
         if saved.kind.has_lag_coefficients:
             table = table.assign(**lag_coefficients(model, threshold))

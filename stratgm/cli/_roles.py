@@ -25,6 +25,7 @@ class Roles:
     features: list[str] = field(default_factory=list)
     weight: str | None = None
     time: str | None = None
+    subject: str | None = None  # only a fit needs it, so it is not in the notes
     one_series: bool = False
     keep_order: bool = False
     returns: str | None = None  # "log" or "simple", if the variables' columns hold prices
@@ -41,7 +42,7 @@ class Roles:
     @property
     def others(self) -> list[str]:
         """The columns with a part other than variable or stratum."""
-        single = [name for name in (self.weight, self.time) if name is not None]
+        single = [name for name in (self.weight, self.time, self.subject) if name is not None]
         return [*self.targets, *self.series, *self.features, *single]
 
     @property

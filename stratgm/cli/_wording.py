@@ -19,7 +19,10 @@ _FLAGS |= {name: f"--{name}" for name in ("differ", "equal", "store")}
 _NEVER_PROSE = {"alpha", "cv", "epsilon", "exog", "ridge", "tol", "trace", "warmup"}
 _BEFORE_KEYWORD = re.compile(r"\b([Ll]ower|[Rr]aise|[Ss]et|fewer in|takes|paths or) \Z")
 _AFTER_KEYWORD = re.compile(r" (must|names|is|has|does|makes|holds)\b|[:\[]")
+_FLAGS |= {"subject": "--subject"}
 _PHRASES = {
+    "use StratifiedAR": "use 'stratgm fit ar'",
+    "eave subject out": "eave --subject out",
     "use StratifiedRegressor": "use 'stratgm fit regressor'",
     "use StratifiedClassifier": "use 'stratgm fit classifier'",
     "Unknown label type: ": "",
