@@ -13,6 +13,7 @@ from itertools import pairwise
 
 FINEST = 1 / 32  # decades; positions are multiples of it, so that candidates recur
 REFINEMENTS = 2
+REACH = 0.5  # decades from the minimum, within which bumps count
 RIM = 0.1  # of the fall towards a plateau, within which a cost counts as on it
 SAME = 0.05  # resolutions within which two costs lie on one plateau
 
@@ -46,6 +47,8 @@ class Line:
             self._visit(middle)
         for _ in range(REFINEMENTS):
             self._visit(self._refinement())
+        while self.widest < REACH and (middles := self._between_bumps()):
+            self._visit(middles)
         return self.best
 
     def _visit(self, positions: list[float]) -> None:
@@ -96,6 +99,25 @@ class Line:
                 # The side with the lower far end is the likelier one.
                 gaps.append((max(at_a, at_b), round((a + b) / 2 / FINEST) * FINEST))
         return [middle for _, middle in sorted(gaps) if middle not in self.known][:1]
+
+    def _between_bumps(self) -> list[float]:
+        """The middles of the gaps that a bump like those seen near the minimum could hide in.
+
+        Each link that enters a fold's fit bends the held-out score, which with few rows has several
+        dips. A smooth cost shows no bump, and pays nothing for this.
+        """
+        near = sorted(point for point in self.known.items() if abs(point[0] - self.best) <= REACH)
+        costs = [cost for _, cost in near]
+        inner = range(1, len(near) - 1)
+        bumps = [costs[i] - max(min(costs[:i]), min(costs[i + 1 :])) for i in inner]
+        height = max(filter(math.isfinite, bumps), default=0.0)
+        if height <= self.resolution / 2 or self.known[self.best] >= self.without:
+            return []
+        return [
+            round((a + b) / 2 / FINEST) * FINEST
+            for (a, at_a), (b, at_b) in pairwise(near)
+            if b - a > 3 * FINEST and min(at_a, at_b) <= self.known[self.best] + height
+        ]
 
     def _is_flat(self, first: tuple[float, float], second: tuple[float, float]) -> bool:
         return abs(first[1] - second[1]) <= SAME * self.resolution

@@ -25,7 +25,7 @@ def read_edge_list(
 ) -> tuple[list[Any], dict[tuple[int, int], float], list[str]]:
     """Return the labels, the weight of each pair of positions in them, and the reader's notes."""
     rows, cells = read_rows(path, **options)
-    rows = [row for row in rows if not re.match(r"#(?!\d)", row.cells[0])]
+    rows = [row for row in rows if not re.match(r"#(?!\d)|```", row.cells[0])]
     if not rows:
         raise ValueError(f"{cells.source} is empty")
     start = next((n for n, row in enumerate(rows) if len(filled(row)) > 1), 0)

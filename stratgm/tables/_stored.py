@@ -116,12 +116,17 @@ def _read_json(data: bytes, source: str, options: ReadOptions, notes: list[str])
     with _reading(source, "JSON"):
         try:
             content = json.loads(data)
-        except json.JSONDecodeError:
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
             content = [json.loads(line) for line in data.splitlines() if line.strip()]
         if isinstance(content, dict) and {"columns", "data"} <= content.keys():
             frame = pd.DataFrame(content["data"], content.get("index"), content["columns"])
         else:
             frame = pd.DataFrame(content)
+        for name, values in frame.items():
+            if pd.api.types.infer_dtype(values).startswith("mixed") and values.dtype == object:
+                frame[name] = values.map(str, na_action="ignore")  # read as a text file's would be
         table = pa.Table.from_pandas(frame.rename(columns=str))
     return from_arrow(table, source, options, notes)
 

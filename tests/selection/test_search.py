@@ -75,3 +75,16 @@ def test_with_few_rows_the_search_scores_as_well_as_a_fine_grid(model, seed):
     assert tuned.best_score_ > grid.best_score_ - 0.01
     assert tuned.topology().any()
     assert len(tuned.results_) < 15
+
+
+def test_a_deeper_dip_beside_a_bump_is_found():
+    """The held-out score of a Granger model of 200 quarters, as a cost."""
+    alphas = [0.004, 0.04, 0.127, 0.18, 0.205, 0.225, 0.25, 0.28, 0.346, 0.37, 0.4, 0.45, 0.7, 40]
+    costs = [265, 121, 21, 3.4, 1.7, 1.9, 4.6, 2.7, 0, 0.3, 4.6, 9.4, 10.8, 10.8]
+
+    def cost(positions):
+        return list(np.interp(positions, np.log10(np.divide(alphas, 0.04)), costs))
+
+    assert 0.04 * 10 ** Line(cost, (-1.0, 2.0), (-7.0, 8.0), 0.42).search(1.0, 1) == pytest.approx(
+        0.35, abs=0.03
+    )

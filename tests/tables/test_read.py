@@ -200,3 +200,15 @@ def test_what_stands_above_an_edge_lists_header_is_noted(tmp_path):
 def test_an_edge_lists_header_says_which_column_is_which(content, tmp_path):
     (tmp_path / "edges.csv").write_text(content)
     assert read_edge_list(tmp_path / "edges.csv")[:2] == ([1, 2, 3], {(0, 1): 5, (1, 2): 7})
+
+
+def test_json_may_mix_numbers_with_words_for_missing(read):
+    table = read('[{"x": 1.5}, {"x": "n/a"}, {"x": 2}]', numeric=True, drop_missing=True)
+    assert (table.frame.x.tolist(), table.n_dropped) == ([1.5, 2.0], 1)
+    with pytest.raises(ValueError, match="JSON file.*line 2"):
+        read('[{"x": 1},\n{"x": 2},]')
+
+
+def test_a_code_fence_is_no_vertex(tmp_path):
+    (tmp_path / "edges.csv").write_text("```csv\nsource,target\na,b\n```\n")
+    assert read_edge_list(tmp_path / "edges.csv")[0] == ["a", "b"]
