@@ -18,8 +18,8 @@ START, END = "<!-- results -->", "<!-- end of results -->"
 def main() -> None:
     parser = argument_parser()
     options = parser.parse_args()
-    known = problems(options.sectors)
-    names = select(parser, options, [*known, "startup"])
+    known = problems(options.sectors, options.stocks)
+    names = select(parser, options, known)
     cores = len(os.sched_getaffinity(0))
     thread_counts = sorted(set(options.threads or (1, min(4, cores), cores)))
     if thread_counts[0] < 1 or not options.patience > 0:
@@ -47,7 +47,7 @@ def main() -> None:
     if options.report:
         write_page(known, results, options.docs)
     else:
-        print("\n" + report.markdown({n: known[n] for n in names if n in known}, results))
+        print(f"\n{report.solver_table(known, results)}\n\n{report.markdown(known, results)}")
 
 
 def argument_parser() -> argparse.ArgumentParser:
@@ -57,6 +57,7 @@ def argument_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("problems", nargs="*", metavar="PROBLEM", help="names or their beginnings; default: all")
     add("--sectors", type=Path, metavar="CSV", help="sectors_data.csv of cvxgrp/strat_models")
+    add("--stocks", type=Path, metavar="CSV", help="daily returns: dates, then a column a stock")
     add("--report", action="store_true", help="write the saved results into the docs")
     add("--patience", type=float, default=1.0, help="multiplies the time limits")
     add("--threads", type=int, nargs="+", help="thread counts to try; default: 1, 4 and all cores")
@@ -67,23 +68,27 @@ def argument_parser() -> argparse.ArgumentParser:
 
 
 def select(
-    parser: argparse.ArgumentParser, options: argparse.Namespace, names: list[str]
+    parser: argparse.ArgumentParser, options: argparse.Namespace, known: dict[str, Problem]
 ) -> list[str]:
-    if options.sectors and not options.sectors.is_file():
-        parser.error(f"--sectors: there is no file {options.sectors}")
+    files = {"sectors": options.sectors, "stocks": options.stocks}
+    for option, file in files.items():
+        if file and not file.is_file():
+            parser.error(f"--{option}: there is no file {file}")
+    names = [*known, "startup"]
+    lacking = {name: p.needs for name, p in known.items() if p.needs and not files[p.needs]}
     if not options.problems:
         if options.report:
             return []
-        if not options.sectors:
-            print("The sector problems are left out: they need --sectors.")
-        return [name for name in names if options.sectors or not name.startswith("sectors")]
+        for option in dict.fromkeys(lacking.values()):
+            print(f"The problems that need --{option} are left out.")
+        return [name for name in names if name not in lacking]
     chosen: list[str] = []
     for word in options.problems:
         matches = [word] if word in names else [name for name in names if name.startswith(word)]
         if not matches:
             parser.error(f"there is no problem {word!r}; choose from {', '.join(names)}")
-        if matches[0].startswith("sectors") and not options.sectors:
-            parser.error(f"{word} needs --sectors")
+        if needs := [lacking[name] for name in matches if name in lacking]:
+            parser.error(f"{word} needs --{needs[0]}")
         chosen += matches
     return list(dict.fromkeys(chosen))
 

@@ -16,6 +16,7 @@ class Outcome(NamedTuple):
     parameters: Any
     iterations: int | None = None
     converged: bool | None = None
+    clock: tuple[float, float] | None = None  # wall and CPU seconds, if another process ran it
 
 
 @dataclass
@@ -53,7 +54,6 @@ class Case:
     packed_size: int  # the number of free parameters
     ours: ByTolerance
     peers: Sequence[Solver] = ()
-    pass_shape: tuple[int, int] | None = None  # (matrices, order), to report time in passes
 
 
 def relative_gap(objective: float, best: float) -> float:

@@ -10,8 +10,7 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 
-from _measure import pass_seconds
-
+from suite import r_peers
 from suite.case import GAP, OURS, ByIteration, Case, Solver, relative_gap
 from suite.isolation import Record, added_memory, in_child
 from suite.search import by_iteration, by_tolerance, timed
@@ -55,7 +54,7 @@ def compare(case: Case, thread_counts: Sequence[int], patience: float, peers: bo
         "best_by": source,
         "tight": tight,
         "packed_bytes": 8 * case.packed_size,
-        "pass_seconds": case.pass_shape and pass_seconds(*case.pass_shape),
+        "threads": list(thread_counts),
         "solvers": solvers,
     }
 
@@ -66,6 +65,7 @@ def machine() -> Record:
     for package in PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
+    versions |= {name: found[1] for name in r_peers.PACKAGES if (found := r_peers.find(name))}
     return {
         "processor": names[0] if names else platform.machine(),
         "cores": len(os.sched_getaffinity(0)),
@@ -76,7 +76,7 @@ def machine() -> Record:
 
 def _hard_limit(solver: Solver, patience: float) -> float:
     """Room for a last run that starts just in time, and for compilation."""
-    return 4 * patience * solver.seconds + 60
+    return 4 * patience * solver.seconds + 300
 
 
 def _tight(case: Case, tol: float, threads: int) -> Iterator[Record]:
@@ -90,6 +90,8 @@ def _search(
 ) -> Record:
     try:
         compilation = solver.warm_up() if solver.warm_up else None
+    except r_peers.NotInstalledError as error:
+        return {"error": str(error)}
     except Exception as error:
         return {"error": f"{type(error).__name__}: {error}"}
 

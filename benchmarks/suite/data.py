@@ -1,4 +1,4 @@
-"""The covariance problems: one from real returns, the others seeded.
+"""The covariance problems: two from real returns, the others seeded.
 
 The penalties of the radar and time-varying problems are near the best on held-out rows.
 """
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 from scipy.spatial import KDTree
 
 from stratgm import graphs
@@ -22,6 +23,22 @@ def sectors(path: Path, vix: float, volume: float, trace: float) -> Gaussian:
     vertex = (50 * days[:, 9] + days[:, 10]).astype(int)
     graph = graphs.product(vix=graphs.path(50, weight=vix), volume=graphs.path(50, weight=volume))
     return Gaussian(days[:, :9].copy(), vertex, graph, trace=trace, weighting="count")
+
+
+def stocks(path: Path, alpha: float, n_rows: int | None = None) -> Gaussian:
+    """The last rows of a table of returns, with the dates first and a column for each stock."""
+    X = pd.read_csv(path, index_col=0).dropna(axis=1).to_numpy()[-(n_rows or 0) :]
+    return _one_lasso((X - X.mean(axis=0)) / X.std(axis=0), alpha)
+
+
+def chain(n: int) -> Gaussian:
+    """500 rows in which each variable has a correlation of 0.6 with the one before."""
+    X = lfilter([0.8], [1, -0.6], np.random.default_rng(5).normal(size=(500, n)))
+    return _one_lasso((X - X.mean(axis=0)) / X.std(axis=0), 0.2)
+
+
+def _one_lasso(X: np.ndarray, alpha: float) -> Gaussian:
+    return Gaussian(X, np.zeros(len(X), int), graphs.path(1), coupling=None, alpha=alpha)
 
 
 def radar(n_rows: int = 1740) -> Gaussian:
@@ -82,9 +99,8 @@ def single(n: int, noise_levels: float, n_modules: int = 1) -> Gaussian:
     """2n rows from scale-free modules; ``alpha`` is in standard errors of a correlation."""
     rng = np.random.default_rng(3)
     links = block_diag(*(_scale_free(rng, n // n_modules) for _ in range(n_modules)))
-    X, vertex = _sample(rng, _precisions(links[None]), 2 * n)
-    alpha = float(noise_levels / np.sqrt(2 * n))
-    return Gaussian(X, vertex, graphs.path(1), coupling=None, alpha=alpha)
+    X, _ = _sample(rng, _precisions(links[None]), 2 * n)
+    return _one_lasso(X, float(noise_levels / np.sqrt(2 * n)))
 
 
 def geometric(n_vertices: int) -> Gaussian:

@@ -40,11 +40,11 @@ def _spy(module: Any, name: str, see: Callable[..., None]) -> Any:
 
 def _compilation(call: Callable[[], object]) -> float:
     """The time by which a first call exceeds the second."""
-    marks = [time.perf_counter()]
+    marks = [time.process_time()]
     with contextlib.redirect_stdout(io.StringIO()):
         for _ in range(2):
             call()
-            marks.append(time.perf_counter())
+            marks.append(time.process_time())
     return max(2 * marks[1] - marks[0] - marks[2], 0.0)
 
 

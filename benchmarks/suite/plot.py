@@ -39,7 +39,7 @@ def draw(problems: Mapping[str, Problem], results: Mapping[str, Record], path: P
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter(NullFormatter())
-        panel.set_title(problems[name].title, fontsize=9)
+        panel.set_title(problems[name].title.replace("`", ""), fontsize=9)
         panel.legend(fontsize=7, loc="best")
     for panel in panels[len(names) :]:
         panel.set_visible(False)

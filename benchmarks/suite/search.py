@@ -6,6 +6,8 @@ Each search yields updates of one record, so that what it found survives a time 
 - "setting", "threads", "iterations", "objective", "times", "cpu_times", once the gap is reached
 - "not_before": seconds within which it surely did not reach the gap
 - "memory": added bytes at the peak
+
+On one thread the clock is the CPU time, which other work on the machine hardly disturbs.
 """
 
 import functools
@@ -36,9 +38,21 @@ class Timed(NamedTuple):
 
 def timed(function: Callable[[], Any], threads: int) -> Timed:
     with threadpool_limits(threads):
+        _await_idle_threads()
         wall, cpu = time.perf_counter(), time.process_time()
         result = function()
-        return Timed(result, time.perf_counter() - wall, time.process_time() - cpu)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+    wall, cpu = getattr(result, "clock", None) or (wall, cpu)
+    return Timed(result, cpu if threads == 1 else wall, cpu)
+
+
+def _await_idle_threads() -> None:
+    """OpenBLAS's workers spin for about 0.1 s after a call, which the next run would be charged."""
+    for _ in range(100):
+        before = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - before < 0.001:
+            return
 
 
 def by_tolerance(
@@ -107,7 +121,7 @@ def by_iteration(
             break
         watch = _Watch(case.objective, best, winner[1].hit.seconds if winner else seconds)
         try:
-            timed(functools.partial(watch.follow, solver, variant), threads)
+            timed(functools.partial(watch.follow, solver, variant, threads), threads)
         except (FloatingPointError, ValueError) as error:  # another variant may still work
             watch.error = f"{type(error).__name__}: {error}"
         ending = f"{watch.hit.seconds:.3g} s" if watch.hit else watch.error
@@ -198,13 +212,14 @@ class _Watch:
         self.error: str | None = None
         self.lowest, self.count, self.due = math.inf, 0, 1
 
-    def follow(self, solver: ByIteration, variant: Mapping[str, Any]) -> None:
-        self.wall, self.cpu = time.perf_counter(), time.process_time()
+    def follow(self, solver: ByIteration, variant: Mapping[str, Any], threads: int) -> None:
+        self.clock = time.process_time if threads == 1 else time.perf_counter
+        self.origin, self.cpu = self.clock(), time.process_time()
         _until_stopped(solver, self, variant)
 
     def __call__(self, *iterates: Any) -> None:
-        wall, cpu = time.perf_counter(), time.process_time()
-        seconds = wall - self.wall
+        now, cpu = self.clock(), time.process_time()
+        seconds = now - self.origin
         self.count += 1
         is_last = seconds > self.limit
         if self.count >= self.due or is_last:
@@ -220,5 +235,5 @@ class _Watch:
                 self.limit = min(OVERRUN * seconds, self.limit)
         if is_last:
             raise _Stop
-        self.wall += time.perf_counter() - wall
+        self.origin += self.clock() - now
         self.cpu += time.process_time() - cpu

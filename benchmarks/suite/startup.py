@@ -11,9 +11,9 @@ from suite.isolation import Record
 
 _IMPORT = """
 import json, sys, time
-start = time.perf_counter()
+start = time.process_time()
 from stratgm import *  # the names are imported on first use
-seconds = time.perf_counter() - start
+seconds = time.process_time() - start
 print(json.dumps({"seconds": seconds, "loads": sorted({"ray", "matplotlib"} & set(sys.modules))}))
 """
 
@@ -23,10 +23,7 @@ from suite.problems import problems
 from suite.search import timed
 solver = problems()[sys.argv[1]].build().ours
 first, second = (timed(lambda: solver.run(1e-4, 1), 1) for _ in range(2))
-print(json.dumps({
-    "seconds": first.seconds - second.seconds,
-    "cpu_seconds": first.cpu_seconds - second.cpu_seconds,
-}))
+print(json.dumps({"seconds": first.seconds - second.seconds}))
 """
 
 
