@@ -18,7 +18,7 @@ from suite.isolation import Record, in_child
 from threadpoolctl import threadpool_limits
 
 import stratgm
-from stratgm import StratifiedCovariance, StratifiedGranger, datasets, graphs
+from stratgm import StratifiedCovariance
 
 Fit = tuple[Any, np.ndarray, np.ndarray]  # the model, its rows and their strata
 
@@ -26,7 +26,9 @@ Fit = tuple[Any, np.ndarray, np.ndarray]  # the model, its rows and their strata
 def classes(n: int, coupling: str) -> Fit:
     """Three classes of 400 rows from a chain, whose correlations are 0.5, 0.6 and 0.7."""
     rng = np.random.default_rng(0)
-    parts = [lfilter([(1 - r * r) ** 0.5], [1, -r], rng.normal(size=(400, n))) for r in (0.5, 0.6, 0.7)]
+    parts = [
+        lfilter([(1 - r * r) ** 0.5], [1, -r], rng.normal(size=(400, n))) for r in (0.5, 0.6, 0.7)
+    ]
     model = StratifiedCovariance(alpha=0.2, coupling=coupling, strength=0.05)
     return model, np.vstack(parts), np.repeat(range(3), 400)
 

@@ -139,3 +139,28 @@ def structured_hessian_numpy(
 def gram(rows: Array) -> Array:
     """``rows' rows`` for a stack."""
     return rows.swapaxes(1, 2) @ rows
+
+
+@jit(fastmath={"contract"})
+def link_hessians(P: Array, Q: Array, columns: Array, n: int, pairs: Array, firsts: Array) -> Array:
+    """The blocks of ``H[a, b] = tr(E_a P E_b Q)`` within links, shape (links, B, width, width).
+
+    E_a is as in `structured_hessian`. A link joins the two variables in a row of ``pairs``, and
+    its columns start at its entry of ``firsts``. Shorter links are padded with zeros.
+    """
+    terms = P.shape[1] // n
+    blocks = np.zeros((len(pairs), len(P), 2 * terms - 1, 2 * terms - 1))
+    for link in range(len(pairs)):
+        i, j, first = pairs[link, 0], pairs[link, 1], firsts[link]
+        half = 0.5 if i == j else 1.0  # each entry then stands in for its mirror image too
+        for k in range(len(P)):
+            p, q, block = P[k], Q[k], blocks[link, k]
+            for r in range(i, terms * n, n):
+                for c in range(j, terms * n, n):
+                    for s in range(i, terms * n, n):
+                        for t in range(j, terms * n, n):
+                            total = p[c, s] * q[r, t] + p[c, t] * q[r, s]
+                            total += p[r, s] * q[c, t] + p[r, t] * q[c, s]
+                            a, b = columns[r, c] - first, columns[s, t] - first
+                            block[a, b] += half * half * total
+    return blocks

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.api import VAR
 
 from stratgm import StratifiedAR, StratifiedCovariance, datasets, graphs
+from stratgm.estimators._ar import _coupled
 from stratgm.losses._ar import _newton
 
 NORMS, METHODS = ["inf", 2, 1], ["ml", "maxent"]
@@ -42,7 +43,7 @@ def test_every_coupling_norm_and_method_equals_cvxpy(coupling, norm, method):
     model = fit(recordings, lags=2, alpha=0.15, strength=0.1, **options)
     assert_optimal(model, recordings)
     assert model.exact_.all()
-    assert np.isnan(model.duality_gap_) == (coupling is not None)
+    assert 0 <= model.duality_gap_ <= 1e-6 * max(1, abs(model.objective_))
 
 
 @pytest.mark.parametrize(
@@ -70,7 +71,8 @@ def test_an_empty_vertex_borrows_a_valid_model(coupling):
 
 
 @pytest.mark.parametrize("largest", [1000, 0], ids=["newton", "splitting"])
-def test_coupled_short_recordings_warn_of_the_inexact_vertex(largest, monkeypatch):
+def test_admm_warns_of_the_inexact_vertex(largest, monkeypatch):
+    monkeypatch.setattr(_coupled, "MOST_VERTICES", 0)
     monkeypatch.setattr(_newton, "LARGEST_SIZE", largest)
     recordings = [recording(17, length, n=4, radius=0.5) for length in (8, 200)]
     options = {"lags": 3, "alpha": 0.3, "norm": 1, "weighting": "equal", "center": "none"}

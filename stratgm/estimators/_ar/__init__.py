@@ -1,7 +1,7 @@
 """Graphical models of autoregressive processes: one sparse inverse spectrum per vertex.
 
 The likelihood is not convex in the inverse spectrum's coefficients, so the loss is Songsiri's
-relaxation of it. Uncoupled vertices are fitted through their duals, and all others by ADMM.
+relaxation of it. A few vertices are fitted through their duals, and large graphs by ADMM.
 """
 
 from dataclasses import KW_ONLY
@@ -15,6 +15,7 @@ from stratgm.data._lags import autocovariance_sums, lagged_products
 from stratgm.data._reader import SeriesReader, reader_class
 from stratgm.data._rows import Rows
 from stratgm.data._summary import Summary
+from stratgm.estimators._ar._coupled import solve_jointly
 from stratgm.estimators._ar._covariances import check_lagged_bounded, lagged_covariances, shrunk
 from stratgm.estimators._ar._separate import DualSolution, solve_separately
 from stratgm.estimators._autoregression import AutoregressiveEstimator
@@ -91,8 +92,8 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         Whether the relaxation was exact, with X of rank n. Where it was not, the fit warns, and
         the coefficients are those of the stable model with the inverse spectrum Y.
     duality_gap_ : float
-        A proven bound on how far ``objective_`` is above the optimum. It is NaN if the vertices
-        are coupled or the fit writes checkpoints.
+        A proven bound on how far ``objective_`` is above the optimum. It is NaN where ADMM did
+        the work: with checkpoints, and for coupled vertices that are many, empty or on a cluster.
     stable_, spectral_radius_ : ndarray of shape (K,)
     {attributes}
 
@@ -134,7 +135,7 @@ class StratifiedAR(FrequencyMethods, AutoregressiveEstimator):
         "spectral_radius",
     )
     _reader_class = ARReader
-    _methods = (try_empty_network, solve_separately)
+    _methods = (try_empty_network, solve_separately, solve_jointly)
 
     def _check_options(self) -> None:
         super()._check_options()

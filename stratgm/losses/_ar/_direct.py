@@ -11,7 +11,7 @@ from stratgm.kernels._schur import gram
 from stratgm.kernels._spectral_factor import spectral_factor
 from stratgm.losses._ar import _newton
 from stratgm.losses._ar._dual import ONE, LinkPenalty, dual_point, interior, primal_point
-from stratgm.losses._ar._gradient import projected_gradient
+from stratgm.losses._ar._gradient import VertexDual, before_newton, projected_gradient
 from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near, lift_into_cone
 from stratgm.losses._ar._splitting import Splitting
 
@@ -62,7 +62,9 @@ class DirectFit:
 
     def run(self, z: Array | None, max_iter: int) -> Iterator[tuple[float, float, float]]:
         """Yield each iteration's residual, objective and gap; the last one's are measured."""
-        for count, (residual, forecast) in enumerate(islice(self._iterations(z), max_iter), 1):
+        for count, (residual, forecast) in enumerate(
+            islice(self._iterations(z, max_iter), max_iter), 1
+        ):
             if count == max_iter and self._pending is not None:
                 self._measure_last(*self._pending)
             if self._pending is None or self.converged:
@@ -82,10 +84,10 @@ class DirectFit:
         factor, exact = factor_of(self._X, stable, excess)
         return factor, bool(exact[0])
 
-    def _iterations(self, warm: Array | None) -> Iterator[tuple[float, float]]:
+    def _iterations(self, warm: Array | None, max_iter: int) -> Iterator[tuple[float, float]]:
         packing = self.packing
-        budget = _newton.rival_budget(packing, 40) if _newton.suits(packing) else None
-        yield from islice(self._gradient_steps(warm), budget)
+        budget = min(_newton.rival_budget(packing, 40), before_newton(max_iter))
+        yield from islice(self._gradient_steps(warm), budget if _newton.suits(packing) else None)
         # A point that has jammed against the boundary is a poor start.
         z = interior(packing, self.C, self._start(warm))
         factor = dual_point(packing, self.C, z)[1]
@@ -107,7 +109,8 @@ class DirectFit:
 
     def _gradient_steps(self, warm: Array | None) -> Iterator[tuple[float, float]]:
         gap_per_square = 2.0
-        for point in projected_gradient(self.packing, self.C, self.penalty, self._start(warm)):
+        dual = VertexDual(self.packing, self.C, self.penalty)
+        for point in projected_gradient(dual, self._start(warm)):
             if point.bound > self.bound:
                 self.z, self.bound = point.z, point.bound
             forecast = point.slack + gap_per_square * point.square

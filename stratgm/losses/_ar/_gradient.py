@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from stratgm.losses._ar._dual import LinkPenalty, dots, dual_point, primal_point
 ROUNDING = 1e-12  # of phi, relatively
 # Steps that keep leaving the domain show that the optimum is on its boundary.
 FREE_EXITS, EXIT_SHARE = 12, 0.25
+RESERVE = 100  # iterations
+
+
+def before_newton(max_iter: int) -> int:
+    """How many gradient steps leave enough of ``max_iter`` for Newton's method to finish."""
+    return max(max_iter - RESERVE, min(max_iter, RESERVE))
 
 
 def gradient_prox(
@@ -64,56 +70,104 @@ class Iterate(NamedTuple):
     square: float  # its squared distance from D(B'B), which the rest is proportional to
 
 
-def projected_gradient(
-    packing: LagPacking, C: Array, penalty: LinkPenalty, z: Array
-) -> Iterator[Iterate]:
-    """Minimise phi over the penalty's dual ball, for one vertex; end if that jams.
+class Dual(Protocol):
+    """A smooth function to minimise over the dual ball of a sum of norms."""
+
+    @property
+    def magnitude(self) -> float:
+        """Of the terms that the function's value is a sum of."""
+
+    def evaluate(self, z: Array) -> tuple[float, Array]:
+        """The value, or NaN outside the domain, and the factors B."""
+
+    def descent(self, z: Array, factor: Array) -> Array:
+        """Minus the gradient."""
+
+    def scale(self, descent: Array) -> Array:
+        """For each norm, about the inverse of the Hessian's diagonal at the last `descent`."""
+
+    def spread(self, per_norm: Array) -> Array: ...
+
+    def prox(self, v: Array, steps: Array) -> Array: ...
+
+    def penalty(self, y: Array) -> float: ...
+
+
+class VertexDual:
+    """phi for one vertex."""
+
+    def __init__(self, packing: LagPacking, C: Array, penalty: LinkPenalty) -> None:
+        self.packing, self.C, self.links, self.magnitude = packing, C, penalty, float(packing.n)
+
+    def evaluate(self, z: Array) -> tuple[float, Array]:
+        phi, factor = dual_point(self.packing, self.C, z)
+        return phi[0], factor
+
+    def descent(self, z: Array, factor: Array) -> Array:
+        return primal_point(self.packing, factor)
+
+    def scale(self, descent: Array) -> Array:
+        return 1 / self.packing.link_products(descent[0, self.packing.diagonal])
+
+    def spread(self, per_norm: Array) -> Array:
+        return self.links.layout._per_column(per_norm)
+
+    def prox(self, v: Array, steps: Array) -> Array:
+        return self.links.prox(v, steps)
+
+    def penalty(self, y: Array) -> float:
+        return self.links.value(y)
+
+
+def projected_gradient(dual: Dual, z: Array) -> Iterator[Iterate]:
+    """Minimise a dual from z; end if that jams.
 
     Each link's step is scaled by the diagonal of the Hessian. The search is not monotone, and
     the long step gives way to the least of the recent short ones when the two disagree
     (the adaptive rule known as ABBmin), so that nearly every first trial is accepted.
     """
-    phi, factor = dual_point(packing, C, z)
-    if np.isnan(phi[0]):
+    phi, factor = dual.evaluate(z)
+    if np.isnan(phi):
         return
-    y, spread = primal_point(packing, factor), penalty.layout._per_column
+    y, spread = dual.descent(z, factor), dual.spread
     del factor
-    recent, short_steps = deque([phi[0]], maxlen=10), deque[float](maxlen=3)
+    recent, short_steps = deque([phi], maxlen=10), deque[float](maxlen=3)
     length, longest, switch, exits, iteration = 0.25, 1.0, 0.5, 0, 0
     # A generator keeps its variables, so each large one is dropped after its last use.
     while True:
         if iteration & (iteration - 1) == 0:
-            scale = 1 / packing.link_products(y[0, packing.diagonal])
+            scale = dual.scale(y)
         iteration += 1
         # Moreau's identity gives the projected step and a sparse primal point from one prox.
         steps = spread(length * scale)
-        candidate = penalty.prox(y + z / steps, 1 / (length * scale))
+        candidate = dual.prox(y + z / steps, 1 / (length * scale))
         error = y - candidate
         move = steps * error
         descent = float(np.vdot(move, y))
         # The loss's Hessian is the inverse of phi's, which the longest step has sampled.
         square = float(np.vdot(move, error)) * longest / length
         del steps, error
-        slack = max(penalty.value(candidate) - float(np.vdot(z, candidate)), 0.0)
-        yield Iterate(z, -phi[0], candidate, slack, square)
+        slack = max(dual.penalty(candidate) - float(np.vdot(z, candidate)), 0.0)
+        yield Iterate(z, -phi, candidate, slack, square)
 
-        ceiling = max(recent) + ROUNDING * (packing.n + abs(phi[0]))
+        ceiling = max(recent) + ROUNDING * (dual.magnitude + abs(phi))
         for _ in range(30):
-            phi, factor = dual_point(packing, C, z + move)
-            if phi[0] <= ceiling - 1e-4 * descent:
+            phi, factor = dual.evaluate(z + move)
+            if phi <= ceiling - 1e-4 * descent:
                 break
             del factor
-            exits += bool(np.isnan(phi[0]))
+            exits += bool(np.isnan(phi))
             move, descent = move / 3, descent / 3
         else:
             return
-        change, y, z = y, primal_point(packing, factor), z + move
+        z = z + move
+        change, y = y, dual.descent(z, factor)
         change -= y
         change *= move != 0  # links that did not move say nothing about the face's curvature
         bend = float(np.vdot(move, change))
         if not bend > 0 or exits > FREE_EXITS + EXIT_SHARE * iteration:
             return
-        recent.append(phi[0])
+        recent.append(phi)
         steps = spread(scale)
         long = float(np.vdot(move, move / steps)) / bend
         longest = max(longest, long)

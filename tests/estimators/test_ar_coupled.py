@@ -1,0 +1,110 @@
+"""The three methods for coupled autoregressive vertices, against CVXPY and against each other."""
+
+import itertools
+
+import ar_reference
+import numpy as np
+import pytest
+import reference
+from ar_reference import recording
+from hard_data import filtered, levels
+from numpy.testing import assert_allclose, assert_array_equal
+
+from stratgm import StratifiedAR, graphs
+from stratgm.estimators._ar import _coupled
+from stratgm.kernels._lag_packing import lag_packing
+from stratgm.kernels._schur import structured_hessian_numpy
+from stratgm.losses._ar._curvature import link_blocks, moved_to
+
+COUPLINGS = ["laplacian", "fused", "network", "group"]
+RECORDINGS = [recording(seed, 60 + 30 * seed) * [0.5, 1, 2] for seed in range(3)]
+may_be_inexact = pytest.mark.filterwarnings("ignore:the relaxation is not exact")
+
+
+def fit(recordings, **options):
+    graph = graphs.complete(range(len(recordings)))
+    return StratifiedAR(graph, n_jobs=1, **options).fit(dict(enumerate(recordings)))
+
+
+def use(method, monkeypatch):
+    if method == "interior":
+        monkeypatch.setattr(_coupled, "before_newton", lambda max_iter: 1)
+    elif method == "admm":
+        monkeypatch.setattr(_coupled, "MOST_VERTICES", 0)
+
+
+@pytest.mark.parametrize(("coupling", "norm"), list(itertools.product(COUPLINGS, ["inf", 2, 1])))
+def test_the_methods_agree_on_the_optimum_and_its_pattern(coupling, norm, monkeypatch):
+    options = {"coupling": coupling, "norm": norm, "standardize": False, "weighting": "count"}
+    options |= {"lags": 2, "alpha": 25.0, "strength": 8.0, "zeros": [(0, 2)], "tol": 1e-9}
+    models = []
+    for method in ("gradient", "interior", "admm"):
+        use(method, monkeypatch)
+        models.append(fit(RECORDINGS, **options))
+    *proved, admm = models
+    assert np.isnan(admm.duality_gap_)
+    for model in proved:
+        assert model.converged_
+        assert model.objective_ - model.duality_gap_ <= admm.objective_ + 1e-10
+        assert reference.relative_gap(model.objective_, admm.objective_) < 1e-8
+        ours, theirs = model.inverse_spectrum_coef_, admm.inverse_spectrum_coef_
+        assert_array_equal(ours == 0, theirs == 0)
+        assert_array_equal(ours == np.roll(ours, 1, 0), theirs == np.roll(theirs, 1, 0))
+
+
+@pytest.mark.parametrize("method", ["gradient", "interior"])
+@pytest.mark.filterwarnings("ignore:no convergence")
+def test_the_gap_bounds_a_fit_that_is_cut_short(method, monkeypatch):
+    use(method, monkeypatch)
+    options = {"lags": 2, "alpha": 0.15, "strength": 0.1, "coupling": "fused"}
+    models = [fit(RECORDINGS, max_iter=max_iter, **options) for max_iter in (1, 4, 9)]
+    optimum = ar_reference.optimum(models[0], RECORDINGS)
+    for model in models:
+        assert not model.converged_
+        assert 0 < model.objective_ - optimum <= model.duality_gap_ < np.inf
+
+
+def test_an_inexact_vertex_is_solved_and_named():
+    recordings = [recording(1, length, n=4, radius=0.5) for length in (10, 200)]
+    options = {"lags": 3, "alpha": 0.3, "norm": 1, "weighting": "equal", "center": "none"}
+    with pytest.warns(RuntimeWarning, match="not exact at vertex 0:"):
+        model = fit(recordings, strength=0.003, **options)
+    assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
+    assert reference.relative_gap(model.objective_, ar_reference.optimum(model, recordings)) < 1e-5
+
+
+@may_be_inexact
+@pytest.mark.parametrize("coupling", COUPLINGS)
+@pytest.mark.parametrize(
+    ("X", "lags"), [(levels(), 2), (filtered(), 4)], ids=["levels", "filtered"]
+)
+def test_badly_conditioned_series_converge(X, lags, coupling):
+    options = {"lags": lags, "alpha": 0.1, "strength": 0.1, "coupling": coupling, "max_iter": 500}
+    model = fit(np.array_split(X, 3), **options)
+    assert model.converged_
+    assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
+
+
+def test_a_warm_start_saves_iterations():
+    model = fit(RECORDINGS, lags=2, alpha=0.15, strength=0.1, warm_start=True)
+    cold = model.n_iter_
+    assert model.fit(dict(enumerate(RECORDINGS))).n_iter_ <= cold / 4
+
+
+def test_link_blocks_are_those_of_the_whole_hessian():
+    packing, rng = lag_packing(3, 2), np.random.default_rng(0)
+    P, Q = (a @ a.mT for a in rng.normal(size=(2, 1, 9, 9)))
+    whole = structured_hessian_numpy(P, Q, 0 * P, Q, packing.columns, packing.size)[0]
+    whole /= np.outer(packing.scale, packing.scale)
+    blocks, sizes = link_blocks(packing, (P, Q))[:, 0], packing.link_sizes
+    for block, size, end in zip(blocks, sizes, np.cumsum(sizes), strict=True):
+        assert_allclose(block[:size, :size], whole[end - size : end, end - size : end], rtol=1e-10)
+
+
+def test_a_matrix_is_moved_to_given_sums_at_its_own_rank():
+    packing, rng = lag_packing(3, 2), np.random.default_rng(0)
+    B = rng.normal(size=(1, 3, 9))
+    y = packing.sums(B.mT @ B)[0] + 1e-4 * rng.normal(size=packing.size)
+    X = moved_to(packing, B.mT @ B, y)
+    assert_allclose(packing.sums(X)[0], y, atol=1e-10)
+    assert np.linalg.matrix_rank(X[0], 1e-10) == 3
