@@ -29,6 +29,7 @@ from stratgm.discovery._refit import refit
 from stratgm.discovery._support import choose_lags, default_orders
 from stratgm.discovery._tables import Tables
 from stratgm.discovery._units import Units, check_subjects, read
+from stratgm.discovery._working import needs_working_rows, working_rows
 from stratgm.distributed._sources import is_source
 from stratgm.distributed._threads import one_blas_pool
 from stratgm.estimators._contract import Internals
@@ -53,6 +54,7 @@ class _Prepared(NamedTuple):
     units: Units
     family: Family
     lags: int
+    factors: Array | None  # on the variances, if the units hold working rows
 
 
 class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
@@ -121,7 +123,7 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         with one_blas_pool():
             data = self._prepare(X, per_row | {"strata": strata}, subject)
             nodes = Internals(data.model).nodes(data.schema)
-            inference = infer(data.family, data.units, data.schema, nodes, data.lags)
+            inference = infer(data.family, data.units, data.schema, nodes, data.lags, data.factors)
         found = inference.findings
         topology = found.links.square(found.found(self.fdr))
         self.best_estimator_ = refit(data.model, data.rows, data.schema, data.units, topology)
@@ -161,7 +163,7 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         count = whole_number("n_permutations", n_permutations)
         seeds = generator(random_state).integers(2**63, size=count)
         with one_blas_pool():
-            data = self._prepare(X, per_row | {"strata": strata}, subject)
+            data = self._prepare(X, per_row | {"strata": strata}, subject, pooled=True)
             graph = data.schema.graph
             pair = graph.index(first), graph.index(second)
             if pair[0] == pair[1]:
@@ -297,14 +299,13 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
 
     # Steps
 
-    def _prepare(self, X: Any, per_row: dict[str, Any], subject: Any) -> _Prepared:
+    def _prepare(
+        self, X: Any, per_row: dict[str, Any], subject: Any, pooled: bool = False
+    ) -> _Prepared:
         kind, model = kind_of(self.estimator), clone(self.estimator)
         internals, orders = Internals(model), self._orders(model)
         internals.check_options()
         fraction("fdr", self.fdr)
-        if model.missing == "model" or getattr(model, "latent", None):
-            option = "missing='model'" if model.missing == "model" else "latent"
-            raise ValueError(f"NetworkDiscovery has no tests for an estimator with {option}")
         if is_source(X):
             raise ValueError("X must be in memory: an array, a data frame or a dict of them")
         if orders is not None and hasattr(model, "lags"):
@@ -319,13 +320,16 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         if codes is not None:
             check_subjects(rows, codes)
         family = Family.of(model, schema)
-        units = Units.of(rows, schema, codes, is_binary=kind == "ising")
+        tested, factors = rows, None
+        if needs_working_rows(model, rows):
+            tested, factors = working_rows(model, rows, schema, codes, pooled)
+        units = Units.of(tested, schema, codes, is_binary=kind == "ising")
         lags = int(getattr(model, "lags", 0))
         if orders is not None:
             lags = choose_lags(family, units, orders or default_orders(family, units))
             if hasattr(model, "lags"):
                 model.set_params(lags=lags)
-        return _Prepared(model, rows, schema, units, family, lags)
+        return _Prepared(model, rows, schema, units, family, lags, factors)
 
     def _orders(self, model: Any) -> list[int] | None:
         """Those to choose from, which is none if the data sets them, or None for no choice."""

@@ -19,6 +19,7 @@ from stratgm.discovery._kinds import Family
 from stratgm.discovery._slab import Sample
 from stratgm.discovery._support import find_support, typical_rows
 from stratgm.discovery._units import Units
+from stratgm.discovery._working import by_link
 
 NOTABLE_EXCESS = 2.0
 
@@ -30,7 +31,14 @@ class Inference:
     notes: list[str]
 
 
-def infer(family: Family, units: Units, schema: Schema, nodes: list[Any], lags: int) -> Inference:
+def infer(
+    family: Family,
+    units: Units,
+    schema: Schema,
+    nodes: list[Any],
+    lags: int,
+    factors: Array | None = None,
+) -> Inference:
     graph, names = schema.graph, schema.variables
     notes = list(_assumptions.dependence(units, names))
     tests = family.tests(units, lags)
@@ -48,6 +56,9 @@ def infer(family: Family, units: Units, schema: Schema, nodes: list[Any], lags: 
     elif family.kind != "ising":
         inflation = residuals.widening(same_time=not links.directed)
         evidence = evidence.inflated(inflation[:, None])
+    if factors is not None:
+        members = family.nodes.members
+        evidence = evidence.inflated(by_link(factors, members, links.source, links.target))
     _check_some(evidence, tests, units, lags)
     outside = ~support.adjusted[links.target, links.source]
     excess = excess_variance(evidence, links.n_terms, outside)

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import clone
 
 from stratgm._typing import Array
-from stratgm.data._levels import own_means
 from stratgm.data._reader import Schema
 from stratgm.data._rows import Rows
 from stratgm.discovery._units import Units
+from stratgm.discovery._working import without_levels
 from stratgm.estimators._contract import Internals
 
 FAINT = 1e-3  # a ridge that keeps the log odds of empty cells finite
@@ -30,11 +30,11 @@ def refit(estimator: Any, rows: Rows, schema: Schema, units: Units, topology: Ar
         penalize_diagonal=False,
     )
     if units.subject is not None and "center" in model.get_params():
-        X = rows.X - own_means(rows.X, units.level)
+        X = without_levels(rows.X, units.level, None)
         if rows.origin is not None and len(np.unique(rows.origin)) == units.level.max() + 1:
             model.set_params(center="series")
         else:
-            X += own_means(rows.X, rows.vertex)
+            X += rows.X - without_levels(rows.X, rows.vertex, None)
         rows = replace(rows, X=X)
     internals = Internals(model)
     summary = internals.summarize(rows, schema)

@@ -49,6 +49,11 @@ class Margin:
     def scores(self) -> Array:
         return _scores(self.cuts)
 
+    @property
+    def variance(self) -> float:
+        """Of the scores: the share of the normal variable's that the cells keep."""
+        return _variance(self.cuts)
+
     def cell(self, x: Array) -> Array:
         """A value that was not seen counts as the next one above, or as the greatest."""
         return np.searchsorted(self.values[:-1], x)

@@ -71,6 +71,8 @@ class CovarianceReader(GapsReader):
         scale = scale ** bool(self.standardize)
         scatter = counts[:, None] * Packing(len(scale)).pack(covariances / np.outer(scale, scale))
         statistics = {"counts": counts, "scatter": scatter}
+        if "patterns" in summary.statistics:
+            statistics["pairs"] = summary.statistics["patterns"].pair_counts
         return replace(summary, scaling=Scaling(means, scale), statistics=statistics)
 
 

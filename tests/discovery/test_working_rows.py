@@ -1,0 +1,84 @@
+"""Known networks seen through gaps, heavy tails, ties and hidden factors."""
+
+import known_networks as known
+import numpy as np
+import pandas as pd
+import pytest
+
+import stratgm
+
+pytestmark = pytest.mark.filterwarnings("ignore::stratgm.AssumptionWarning")
+
+
+def centred(case):
+    return case.X - pd.DataFrame(case.X).groupby(case.strata).transform("mean").to_numpy()
+
+
+def gaps(case, rng):
+    return np.where(rng.random(case.X.shape) < 0.25, np.nan, case.X)
+
+
+def tails(case, rng):
+    return centred(case) / np.sqrt(rng.chisquare(3, (len(case.X), 1)))
+
+
+def skewed(case, rng):
+    return np.exp(2 * centred(case))
+
+
+def grades(case, rng):
+    return 1.0 * np.digitize(centred(case), [-0.2, 0.9])
+
+
+def factor(case, rng):
+    return case.X + rng.normal(size=(len(case.X), 1)) * rng.uniform(0.6, 1.2, case.X.shape[1])
+
+
+CASES = {
+    gaps: {"missing": "model"},
+    tails: {"df": 3},
+    skewed: {"copula": True},
+    grades: {"copula": True},
+    factor: {"latent": 0.3, "alpha": 0.08},
+}
+
+
+def seen_through(observe, seed, **simulation):
+    case = known.covariance(seed, **simulation)
+    case.X = observe(case, np.random.default_rng(seed))
+    case.estimator.set_params(**CASES[observe])
+    return case
+
+
+@pytest.mark.parametrize("observe", CASES)
+def test_most_is_found_and_little_is_false(observe):
+    cases = [seen_through(observe, seed, rows=600) for seed in range(4)]
+    mean = pd.DataFrame([case.scores(case.discover()) for case in cases]).mean()
+    assert mean["link F1"] > 0.92
+    assert mean["link false"] < 0.08
+    assert mean["differing false"] < 0.12
+
+
+def test_subjects_may_have_gaps():
+    case = seen_through(gaps, 0, subjects=10, rows=80)
+    found = case.discover()
+    assert case.scores(found)["link F1"] > 0.9
+    assert found.best_estimator_.counts_.sum() == len(case.X)
+
+
+def test_a_variable_that_a_vertex_lacks_gives_no_evidence_there():
+    case = seen_through(gaps, 0, rows=600)
+    case.X[case.strata == 1, 0] = np.nan
+    found = case.discover()
+    assert case.scores(found)["link F1"] > 0.9
+    assert np.isfinite(found.probability_[:, 0, 1:]).all()
+
+
+def test_a_permutation_test_tells_equal_networks_from_others():
+    def p_value(owners):
+        case = seen_through(gaps, 0, owners=owners, n=8, rows=600)
+        found = stratgm.NetworkDiscovery(case.estimator)
+        return found.permutation_test(case.X, 0, 1, strata=case.strata, n_permutations=49).p_value
+
+    assert p_value(known.classes(2, 4, 3)) == 0.02
+    assert p_value(known.classes(2, 8, 0)) > 0.05
