@@ -7,6 +7,7 @@ factorisation proves that no positive eigenvalue lies outside it.
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from stratgm.kernels._lanczos import MARGIN, ritz_ends
 from stratgm.kernels._lapack import is_definite
@@ -18,6 +19,7 @@ SPARE = 4  # vectors beyond the positive ones, and a quarter as many again
 LARGEST_SHARE = 0.3  # of the dimension, for a basis that is still worth refining
 DEGREE, ROUNDS = 6, 4
 LARGEST_GROWTH = 1e5  # of one vector over another in a filter, which costs as many digits
+MOST_SKEW = 10.0  # a basis further from orthogonal would cost more than two digits
 _ROUNDING = 1e-14
 
 
@@ -64,10 +66,8 @@ def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, ND
     for _ in range(ROUNDS):
         if not least < edge < 0:
             return None
-        basis = np.linalg.qr(_filtered(matrix, basis, image, least, edge, greatest)).Q
-        image = matrix @ basis
-        values, turn = np.linalg.eigh(basis.conj().T @ image)
-        basis, image, edge, kept = basis @ turn, image @ turn, values[0], values > 0
+        values, basis, image = _ritz(matrix, _filtered(matrix, basis, image, least, edge, greatest))
+        edge, kept = values[0], slice(np.count_nonzero(values <= 0), None)
         positive = basis[:, kept]
         if edge < 0 and 2 * np.linalg.norm(image[:, kept] - positive * values[kept]) <= error:
             rest = (positive * (values[kept] + norm)) @ positive.conj().T - matrix
@@ -77,6 +77,22 @@ def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, ND
     return None
 
 
+def _ritz(matrix: NDArray, basis: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """The Ritz values and vectors in the span of the basis, and the images of the vectors.
+
+    Filtered eigenvectors stay nearly orthogonal, so a QR factorisation is seldom needed.
+    """
+    basis = basis / np.sqrt(np.einsum("ij,ij->j", basis.conj(), basis).real)
+    image, adjoint = matrix @ basis, basis.conj().T
+    solve = lapack.zhegv if np.iscomplexobj(matrix) else lapack.dsygv
+    values, turn, failed = solve(adjoint @ image, adjoint @ basis)
+    if failed or np.abs(turn).max() > MOST_SKEW:
+        basis = np.linalg.qr(basis).Q
+        image = matrix @ basis
+        values, turn = np.linalg.eigh(basis.conj().T @ image)
+    return values, basis @ turn, image @ turn
+
+
 def _filtered(
     matrix: NDArray, basis: NDArray, image: NDArray, low: float, high: float, greatest: float
 ) -> NDArray:
@@ -84,6 +100,8 @@ def _filtered(
     middle, radius = (low + high) / 2, (high - low) / 2
     growth = np.arccosh(max((greatest - middle) / radius, 1.1))
     older, newer = basis, (image - middle * basis) / radius
+    doubled = matrix * (2 / radius)
+    doubled.flat[:: len(matrix) + 1] -= 2 * middle / radius
     for _ in range(1, min(DEGREE, int(np.log(LARGEST_GROWTH) / growth))):
-        older, newer = newer, (matrix @ newer - middle * newer) * (2 / radius) - older
+        older, newer = newer, doubled @ newer - older
     return newer

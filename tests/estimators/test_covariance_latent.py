@@ -96,7 +96,7 @@ def test_blocks_and_link_weights_act_on_the_sparse_part():
 def test_the_optimality_conditions_hold_on_the_route_for_large_matrices(n, is_complex):
     X, _ = sample([600], n, 2)
     X = X + 1j * np.roll(X, 1, axis=0) * np.linspace(0, 1, n) if is_complex else X
-    model = StratifiedCovariance(alpha=0.25, latent=0.6 + n / 50, tol=1e-11, **RAW).fit(X)
+    model = StratifiedCovariance(alpha=0.25, latent=0.6 + n / 50, tol=1e-13, **RAW).fit(X)
     gradient = X.T @ X.conj() / len(X) - model.covariance_[0]
     theta, L = model.sparse_precision_[0], model.low_rank_[0]
     slack = model.latent * np.eye(n) - gradient
