@@ -5,14 +5,18 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from itertools import islice
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
+
+Fit = TypeVar("Fit", bound=Callable[..., Any])
 
 _collector: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("said", default=None)
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 _filters_lock = threading.RLock()
 
 
@@ -57,6 +61,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     if (said := _collector.get()) is not None:
         said.append((message, category))
         return
+    if (record := _record.get()) is not None and message not in record:
+        record.append(message)
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
@@ -72,6 +78,26 @@ def silenced() -> Iterator[list[tuple[str, type[Warning]]]]:
         yield said
     finally:
         _collector.reset(token)
+
+
+def recording(fit: Fit) -> Fit:
+    """Note what `warn` says during this method. A fit within another adds to that one's record."""
+
+    @wraps(fit)
+    def recorded(*args: Any, **kwargs: Any) -> Any:
+        token = _record.set(recorded_warnings())
+        try:
+            return fit(*args, **kwargs)
+        finally:
+            _record.reset(token)
+
+    return cast(Fit, recorded)
+
+
+def recorded_warnings() -> list[str]:
+    """The list itself, which grows until the outermost `recording` ends."""
+    record = _record.get()
+    return [] if record is None else record
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import fraction, non_negative, warn, whole_number
+from stratgm._checks import fraction, non_negative, recording, warn, whole_number
 from stratgm._typing import Array
 from stratgm.data._reader import Schema
 from stratgm.data._rows import Rows
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 OF_THE_REFIT = (
     *("graph_", "vertices_", "variables_", "nodes_", "counts_"),
-    *("n_features_in_", "feature_names_in_", "n_dropped_"),
+    *("n_features_in_", "feature_names_in_", "n_dropped_", "warnings_"),
 )
 
 
@@ -106,6 +106,7 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
     def __init__(self, estimator: Any, fdr: float = 0.05, *, lags: Any = None) -> None:
         self.estimator, self.fdr, self.lags = estimator, fdr, lags
 
+    @recording
     def fit(
         self, X: Any, y: Any = None, *, strata: Any = None, subject: Any = None, **per_row: Any
     ) -> Self:

@@ -10,17 +10,24 @@ from __future__ import annotations
 import copy
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import non_negative, one_of, positive, whole_number
+from stratgm._checks import (
+    non_negative,
+    one_of,
+    positive,
+    recorded_warnings,
+    recording,
+    whole_number,
+)
 from stratgm._typing import Array
 from stratgm.data import _streaming
 from stratgm.data._census import Census
@@ -82,8 +89,10 @@ class StratifiedEstimator(BaseEstimator, ABC):
     _stored: ClassVar[tuple[str, ...]] = (
         *("_schema", "graph_", "vertices_", "variables_", "n_features_in_"),
         *("counts_", "scale_", "objective_", "converged_", "n_iter_", "history_", "n_dropped_"),
+        "warnings_",
     )
-    n_dropped_ = 0  # in models that were saved without it
+    n_dropped_ = 0  # these two are for models that were saved without them
+    warnings_ = cast("Sequence[str]", ())
     _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_",)
 
     @abstractmethod
@@ -153,6 +162,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
 
     # Fitting
 
+    @recording
     def _fit(self, X: Any, **per_row: Any) -> Self:
         self._check_options()
         # Rows that a loss keeps may stay on the cluster from the scan to the end of the fit.
@@ -236,6 +246,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
         self.objective_, self.converged_ = solution.objective, solution.converged
         self.n_iter_, self.history_ = solution.n_iter, solution.history
         self._solution = solution if self.warm_start else None
+        self.warnings_ = recorded_warnings()
         self._set_parameters(*by_variable(solution, problem), summary)
 
     def _set_census(self, census: Census) -> None:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from sklearn.utils.validation import check_is_fitted
 
+from stratgm._checks import recording
 from stratgm._typing import Array
 from stratgm.data._covariances import summarize_covariances
 from stratgm.data._reader import Reader, ScatterReader
@@ -38,6 +39,7 @@ class SecondMomentEstimator(NetworkEstimator):
         """
         return self._fit(X, strata=strata, sample_weight=sample_weight)
 
+    @recording
     def fit_covariances(
         self, covariances: Any, counts: Any, *, variables: Any = None, ddof: int = 0
     ) -> Self:

@@ -4,7 +4,7 @@ The first stage is `_learnt` or `_filter`. Either moves a state of plain arrays 
 gives each row's residual and the root of its forecast. This module keeps the state between calls.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, fields
 from functools import cached_property
@@ -18,7 +18,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm import graphs
-from stratgm._checks import listing, one_of, positive, warn, whole_number
+from stratgm._checks import (
+    listing,
+    one_of,
+    positive,
+    recorded_warnings,
+    recording,
+    warn,
+    whole_number,
+)
 from stratgm._memory import require_memory
 from stratgm._progress import Progress
 from stratgm._typing import Array
@@ -159,10 +167,12 @@ class CovarianceForecaster(BaseEstimator):
         *("graph_", "_shape_", "level_", "bin_edges_", "best_params_"),
         *("search_results_", "warmup_", "variables_", "n_features_in_", "n_rows_seen_"),
         *("covariance_", "_names", "_features", "_first_state", "_first_row"),
-        *("_first_row_recurs", "_state", "_vertex", "_last_date"),
+        *("_first_row_recurs", "_state", "_vertex", "_last_date", "warnings_"),
     )
+    warnings_: Sequence[str] = ()  # for a forecaster that was saved without it
     _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_", "_universe")
 
+    @recording
     def fit(self, X: Any, y: Any = None, *, features: Any = None) -> Self:
         """Learn from a history, and get ready to forecast the row after it.
 
@@ -218,7 +228,7 @@ class CovarianceForecaster(BaseEstimator):
         self._first_row_recurs = bool(
             not plain[0].any() or (plain[1:] == plain[0]).all(axis=1).any()
         )
-        self.n_rows_seen_ = 0
+        self.n_rows_seen_, self.warnings_ = 0, recorded_warnings()
         self._move_to(state, int(regimes.locate(known[-1:])[0]), history)
         return self
 

@@ -12,7 +12,14 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from stratgm._checks import listing
-from stratgm.graphs._binning import as_numbers, assign_bins, find_edges, given_edges, read_column
+from stratgm.graphs._binning import (
+    as_numbers,
+    assign_bins,
+    find_edges,
+    given_edges,
+    ranges_of,
+    read_column,
+)
 from stratgm.graphs._builders import cycle, path, product
 from stratgm.graphs._calendar import CALENDAR
 from stratgm.graphs._graph import Graph
@@ -105,7 +112,8 @@ class Binner(TransformerMixin, BaseEstimator):
                     raise ValueError(f"two factors would be called {name!r}; rename a column of X")
                 if feature is None:
                     bin_edges[name] = edges = _edges(column, setting, source)
-                    factors[name] = (path if setting["period"] is None else cycle)(len(edges) - 1)
+                    bins = (path if setting["period"] is None else cycle)(len(edges) - 1)
+                    factors[name] = bins._with_ranges(ranges_of(edges, _time_zone(column)))
                 else:
                     factors[name] = CALENDAR[feature].graph()
                 period = None if setting["period"] is None else float(setting["period"])

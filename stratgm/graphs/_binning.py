@@ -103,3 +103,20 @@ def assign_bins(values: np.ndarray, edges: np.ndarray, period: float | None) -> 
     if period is not None:
         values = edges[0] + (values - edges[0]) % period
     return np.searchsorted(edges[1:-1], values, side="right")
+
+
+def ranges_of(edges: np.ndarray, zone: str | None = None) -> list[str]:
+    """Each bin as text, such as "40 to 45". Dates have a ``zone``, which is "" if they lack one."""
+    edges = np.asarray(edges, dtype=float)
+    if zone is not None and np.isfinite(edges).all():
+        dates = pd.to_datetime(edges, unit="s", utc=True).tz_convert(zone or "UTC")
+        forms = "%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S"
+        choices = [list(dates.strftime(form)) for form in forms]
+    else:
+        choices = [[_rounded(edge, digits) for edge in edges] for digits in range(3, 17)]
+    texts = next((own for own in choices if len(set(own)) == len(own)), choices[-1])
+    return [f"{low} to {high}" for low, high in zip(texts, texts[1:], strict=False)]
+
+
+def _rounded(value: float, digits: int) -> str:
+    return f"{value:.0f}" if 10**digits <= abs(value) + 0.5 < 1e10 else f"{value:.{digits}g}"

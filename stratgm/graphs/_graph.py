@@ -48,6 +48,7 @@ class Graph:
     _edges: NDArray[np.int64]
     _weights: NDArray[np.float64]
     _memo: Any = None  # see `_reuse`
+    _ranges: tuple[str, ...] = ()  # what each vertex means, if they are bins
 
     def __init__(self, labels: Any, edges: ArrayLike = (), weights: ArrayLike = 1.0) -> None:
         vertices = _labels.vertex_labels(labels, "labels")
@@ -230,6 +231,11 @@ class Graph:
         weights = self._weights * float(strength)
         return Graph._from_state(**self.__getstate__() | {"_weights": weights}, _memo=self._memo)
 
+    def _with_ranges(self, ranges: Sequence[str]) -> "Graph":
+        if len(ranges) not in (0, len(self)):
+            raise ValueError(f"a graph of {len(self)} bins has {len(ranges)} ranges")
+        return Graph._from_state(**self.__getstate__() | {"_ranges": tuple(map(str, ranges))})
+
     def _check_factor_names(self, strength: Mapping[str, float]) -> None:
         if not self._factors:
             raise ValueError(
@@ -297,7 +303,7 @@ class Graph:
 
     def __getstate__(self) -> dict[str, Any]:
         names = ["_factors"] if self._factors else ["_factors", "_vertices", "_edges", "_weights"]
-        return {name: self.__dict__[name] for name in names}
+        return {name: self.__dict__[name] for name in names + ["_ranges"] * bool(self._ranges)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():

@@ -4,13 +4,18 @@ Matplotlib is the ``plot`` extra, and is imported on first use.
 """
 
 from stratgm.plot._curves import convergence, regularization_path, tuning
-from stratgm.plot._networks import networks, path_diagram
+from stratgm.plot._differences import differences
+from stratgm.plot._networks import link_matrix, networks
+from stratgm.plot._path_diagram import path_diagram
 from stratgm.plot._spectra import coherence
-from stratgm.plot._vertices import vertex_values
+from stratgm.plot._vertices import link_profile, vertex_values
 
 __all__ = [
     "coherence",
     "convergence",
+    "differences",
+    "link_matrix",
+    "link_profile",
     "networks",
     "path_diagram",
     "regularization_path",

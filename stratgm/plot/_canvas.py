@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.graphs import Graph
 
 # From the palette of Okabe and Ito, which stays distinct with colour blindness.
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
+POSITIVE, NEGATIVE, UNSIGNED = BLUE, ORANGE, "#444444"
+SIGNED_MAP = "RdBu"  # as those: blue is positive
 
 
 def pyplot() -> Any:
@@ -44,6 +47,27 @@ def text(value: Any) -> str:
     if isinstance(value, tuple):
         return ", ".join(map(text, value))
     return str(value).replace("$", r"\$")
+
+
+def meanings(graph: Graph) -> Sequence[Any]:
+    """What an axis shows for each vertex: the range of a bin, and else the label."""
+    return graph._ranges or graph.labels
+
+
+def vertex_name(graph: Graph, label: Any) -> str:
+    """A label in words. A number or a bin says nothing without the name of its factor."""
+    if not graph.factors:
+        shown = graph._ranges[graph.index(label)] if graph._ranges else label
+        return ", ".join(map(str, shown)) if isinstance(shown, tuple) else str(shown)
+    parts = zip(graph.factors.items(), graph.labels[graph.index(label)], strict=True)
+    return ", ".join(
+        f"{name} " * (not isinstance(part, str)) + vertex_name(factor, part)
+        for (name, factor), part in parts
+    )
+
+
+def title_of(graph: Graph, label: Any) -> str:
+    return text(vertex_name(graph, label)) if len(graph) > 1 else ""
 
 
 def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:

@@ -1,17 +1,28 @@
-"""Networks side by side, and path diagrams."""
+"""Networks side by side, as drawings or as matrices."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.plot._canvas import BLUE, GREY, ORANGE, best_of, grid_of_axes, one_axes, require, text
+from stratgm.plot._canvas import (
+    NEGATIVE,
+    POSITIVE,
+    SIGNED_MAP,
+    UNSIGNED,
+    grid_of_axes,
+    text,
+    title_of,
+)
+from stratgm.plot._layout import cluster_order, places_for, read_groups, ties_of
+from stratgm.plot._links import Links
 
 MOST_PANELS = 24
-MOST_NAMES = 60
-MOST_ARROWS = 400  # each is an object of its own, and more cannot be told apart
+MOST_NAMES = 120
+MOST_ARROWS = 600  # each is an object of its own, and more cannot be told apart
+CLEAR_PER_VARIABLE = 1.5  # links beyond so many of the strongest fade fast
+# Pale, so that names can be read on them, and without the links' blue and orange.
+GROUP_COLOURS = "#b8e0b0 #e3c4ea #fbe88a #a9e5e0 #f7c3cf #d9c9a8 #c9cbf0 #d4d4d4 #d3e77f #f0d9c8"
 
 
 def networks(
@@ -19,217 +30,199 @@ def networks(
     labels: Any = None,
     *,
     threshold: float = 0.0,
-    positions: Mapping[Any, Any] | None = None,
+    positions: Any = None,
+    groups: Any = None,
     axes: Any = None,
 ) -> Array:
-    """Draw the networks of some vertices in one layout.
+    """Draw the networks of some vertices in one layout and on one scale.
 
-    Links that all of them have are grey, and the others orange. Width shows a link's weight,
-    and dashes that it is negative.
+    Positive links are blue and negative ones orange. Strong links are wide and lie on top, and weak
+    ones fade. `differences` shows where two networks differ.
 
     Parameters
     ----------
-    model : fitted network estimator
+    model : fitted NetworkDiscovery or network estimator
     labels : list of vertex labels, optional
         By default all, if there are at most 24.
     threshold : float, default 0
         Links with a weight no larger than this are left out.
-    positions : dict from variable to (x, y), optional
-        By default the variables lie on a circle.
+    positions : "circle", "force", dict from variable to (x, y), or array of shape (n, 2), optional
+        By default a circle for up to 12 variables, and else a force-directed layout.
+    groups : dict from variable to group or from group to list, or n group names, optional
+        A group's variables share a colour, and lie together unless their positions are given.
     axes : one Matplotlib axes per label, optional
 
     Returns
     -------
     axes : ndarray of shape (len(labels),)
     """
-    model = best_of(model)
-    require(model, "network", "network")
-    if labels is None and len(model.vertices_) > MOST_PANELS:
-        raise ValueError(f"the model has {len(model.vertices_):,} vertices; pick some in labels")
-    labels = list(model.vertices_ if labels is None else labels)
-    if not labels:
-        raise ValueError("labels is empty")
-    nets = [model.network(label, threshold=threshold) for label in labels]
-    on_circle = positions is None
-    places = _circle(list(nets[0])) if positions is None else _checked(positions, nets[0])
-    heaviest = max((abs(w) for net in nets for *_, w in net.edges(data="weight")), default=1.0)
-    columns = len(labels) if len(labels) <= 4 else 3 + (len(labels) > 6)
-    axes = grid_of_axes(axes, len(labels), columns, 3.2 if len(places) <= 16 else 4.5)
-
-    for ax, label, net in zip(axes, labels, nets, strict=True):
-        links = [
-            {
-                "ends": (places[a], places[b]),
-                "color": GREY if all(other.has_edge(a, b) for other in nets) else ORANGE,
-                "linewidth": 0.6 + 2.6 * abs(weight) / heaviest,
-                "linestyle": "-" if weight > 0 else "--",
-            }
-            for a, b, weight in net.edges(data="weight")
-        ]
-        _draw_links(ax, links, net.is_directed())
-        _draw_variables(ax, places, on_circle)
-        ax.set_title(text(label) if len(model.vertices_) > 1 else "")
-    _add_key(axes, compares=len(labels) > 1, nets=nets)
+    links = Links(model, threshold)
+    labels, size = links.chosen(labels, MOST_PANELS), len(links.nodes)
+    weights, (names, group) = (
+        np.array(list(map(links.of, labels))),
+        read_groups(groups, links.nodes),
+    )
+    clear = _least_clear(weights, links.is_directed)
+    ties = ties_of(np.where(np.abs(weights) >= clear, weights, 0.0))
+    places, on_circle = places_for(positions, links.nodes, ties, group)
+    inches = float(np.clip(1.2 + 0.7 * np.sqrt(size), 3.4, 9.0))
+    axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches), inches)
+    heaviest, colours = np.abs(weights).max() or 1.0, _group_colours(len(names))
+    for ax, label, own in zip(axes, labels, weights, strict=True):
+        _draw_links(ax, links, own / heaviest, clear / heaviest, places)
+        _draw_variables(ax, links.nodes, places, colours[group], on_circle)
+        ax.set_title(title_of(links.graph, label))
+    _add_key(axes, links, weights, list(zip(names, colours, strict=False)))
     return axes
 
 
-def path_diagram(
-    model: Any,
-    label: Any = None,
-    *,
-    threshold: float = 0.0,
-    positions: Mapping[Any, Any] | None = None,
-    ax: Any = None,
-) -> Any:
-    """Draw one vertex's directed network with its weights, causes to the left of their effects.
+def link_matrix(
+    model: Any, labels: Any = None, *, threshold: float = 0.0, groups: Any = None, axes: Any = None
+) -> Array:
+    """Draw the networks of some vertices as matrices, with the variables ordered by clusters.
 
-    Parameters
-    ----------
-    model : fitted StratifiedSEM or StratifiedGranger
-    label : vertex label, optional if there is one vertex
-    threshold : float, default 0
-    positions : dict from variable to (x, y), optional
-        By default columns that follow the paths of all vertices, so that diagrams can be
-        compared; a circle if they have feedback.
-    ax : Matplotlib axes, optional
-
-    Returns
-    -------
-    ax
+    A row is a link's target and a column its source. The arguments and the result are those of
+    `networks`. Unlike a drawing, it hides no link however many there are.
     """
-    model = best_of(model)
-    require(model, "network", "network")
-    net = model.network(label, threshold=threshold)
-    if not net.is_directed():
-        raise ValueError(f"{type(model).__name__}'s links have no direction; use plot.networks")
-    if positions is None:
-        union = nx.DiGraph(model.topology(threshold=threshold).any(axis=0).T)
-        places = _layers(nx.relabel_nodes(union, dict(enumerate(net))))
-    else:
-        places = _checked(positions, net)
-    ax = one_axes(ax, (7.0, 4.6))
-    box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": "0.2"}
-    centred = {"ha": "center", "va": "center"}
-    boxes = {v: ax.text(*places[v], text(v), bbox=box, zorder=3, **centred) for v in net}
-    heaviest = max((abs(w) for *_, w in net.edges(data="weight")), default=1.0)
-    for a, b, weight in net.edges(data="weight"):
-        bend = 0.15 if net.has_edge(b, a) or _is_blocked(places, a, b) else 0.0
-        colour = BLUE if weight > 0 else ORANGE
-        arrow = {
-            "arrowstyle": "-|>",
-            "color": colour,
-            "linewidth": 0.7 + 2.0 * abs(weight) / heaviest,
-            "connectionstyle": f"arc3,rad={bend}",
-            "patchA": boxes[a].get_bbox_patch(),
-            "patchB": boxes[b].get_bbox_patch(),
-        }
-        drawn = ax.annotate("", places[b], places[a], arrowprops=arrow, zorder=4)
-        backing = {"boxstyle": "round,pad=0.1", "facecolor": "white", "edgecolor": "none"}
-        number = f"{weight:.2f}" if 0.1 <= abs(weight) < 100 else f"{weight:.2g}"
-        where = {"xy": (0, 0), "xycoords": _on_curve(ax, places[a], places[b], bend)}
-        ax.annotate(number, color=colour, size=8, bbox=backing, zorder=5, **where, **centred)
-        drawn.set_in_layout(False)
-    ax.update_datalim(list(places.values()))
-    ax.margins(0.12)
-    ax.autoscale_view()
-    ax.set_axis_off()
-    ax.set_title("" if label is None else text(label))
-    return ax
+    links = Links(model, threshold)
+    labels, size = links.chosen(labels, MOST_PANELS), len(links.nodes)
+    weights, (names, group) = (
+        np.array(list(map(links.of, labels))),
+        read_groups(groups, links.nodes),
+    )
+    order = cluster_order(ties_of(weights), group)
+    inches = float(np.clip(2.6 + 0.075 * size, 3.4, 9.5))
+    axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches), inches)
+    sizes = np.abs(weights[weights != 0])
+    top = np.quantile(sizes, 0.98, method="higher") if len(sizes) else 1.0
+    colours = {"cmap": SIGNED_MAP if links.is_signed else "Greys", "vmax": top}
+    ticks = np.arange(size * (size <= MOST_NAMES)), [text(links.nodes[j]) for j in order]
+    starts = np.flatnonzero(np.diff(group[order], prepend=-1))
+    if size > MOST_NAMES:
+        middles = (starts + np.r_[starts[1:], size] - 1) / 2
+        ticks = middles[: len(names)], list(map(text, names))
+    font = 9 if size > MOST_NAMES else min(9, 52 * inches / size)
+    for ax, label, own in zip(axes, labels, weights, strict=True):
+        shown = np.ma.masked_equal(own[np.ix_(order, order)], 0.0)
+        image = ax.imshow(shown, vmin=-top * links.is_signed, interpolation="nearest", **colours)
+        ax.set_xticks(*ticks, size=font, rotation=90)
+        ax.set_yticks(*ticks, size=font)
+        ax.tick_params(length=0)
+        for start in starts[1:] - 0.5:
+            ax.axhline(start, color="0.5", linewidth=0.6)
+            ax.axvline(start, color="0.5", linewidth=0.6)
+        ax.set_title(title_of(links.graph, label))
+        if links.is_directed:
+            ax.set(xlabel="from", ylabel="to")
+    ends = "neither" if top >= sizes.max(initial=0) else "both" if links.is_signed else "max"
+    bar = {"shrink": min(0.7, 2.5 / inches), "label": "weight", "extend": ends}
+    axes[-1].figure.colorbar(image, ax=list(axes), **bar)
+    return axes
 
 
-def _on_curve(ax: Any, start: Array, end: Array, bend: float) -> Any:
-    """Coordinates whose origin is on an arrow, which is bent on the screen and not in the data."""
-    from matplotlib.transforms import Affine2D
-
-    along = 0.38  # off the middle, where crossing arrows meet
-
-    def origin(renderer: Any) -> Any:
-        a, b = ax.transData.transform([start, end])
-        sideways = 2 * along * (1 - along) * bend * np.array([b[1] - a[1], a[0] - b[0]])
-        return Affine2D().translate(*(a + along * (b - a) + sideways))
-
-    return origin
+def _columns(count: int, inches: float) -> int:
+    """Even rows, on a figure of about a page's width."""
+    rows = -(-count // max(1, int(15.5 / inches)))
+    return -(-count // rows)
 
 
-def _is_blocked(places: dict[Any, Array], a: Any, b: Any) -> bool:
-    """Whether the straight line from a to b runs through another variable."""
-    points = np.array([p for v, p in places.items() if v not in (a, b)]).reshape(-1, 2) - places[a]
-    line = places[b] - places[a]
-    along = points @ line / (line @ line or 1.0)
-    off = np.linalg.norm(points - along[:, None] * line, axis=1)
-    return bool(((along > 0) & (along < 1) & (off < 0.05 * np.linalg.norm(line))).any())
+def _least_clear(weights: Array, is_directed: bool) -> float:
+    """The size below which links would hide each other."""
+    sizes = np.sort(np.abs(weights[weights != 0]))
+    room = int(CLEAR_PER_VARIABLE * weights.shape[1] * len(weights) * (1 if is_directed else 2))
+    return float(sizes[-room]) if len(sizes) > room else 0.0
 
 
-def _circle(variables: list[Any]) -> dict[Any, Array]:
-    angles = 2 * np.pi * np.arange(len(variables)) / len(variables)
-    return dict(zip(variables, np.c_[np.sin(angles), np.cos(angles)], strict=True))
+def _group_colours(count: int) -> Array:
+    from matplotlib import colormaps
+    from matplotlib.colors import to_rgba_array
+
+    palette = GROUP_COLOURS.split() if count else ["#e6e6e6"]
+    if count <= len(palette):
+        return to_rgba_array(palette)
+    return 0.5 + 0.5 * colormaps["turbo"](np.linspace(0.05, 0.95, count))
 
 
-def _layers(paths: nx.DiGraph) -> dict[Any, Array]:
-    if not nx.is_directed_acyclic_graph(paths) or not paths.number_of_edges():
-        return _circle(list(paths))
-    layers = list(nx.topological_generations(paths))
-    if len(layers) > 3 and max(map(len, layers)) == 1:  # one row would hide most arrows
-        return _circle([layer[0] for layer in layers])
-    return {
-        variable: np.array([2 * column / (len(layers) - 1) - 1, 1 - (2 * row + 1) / len(layer)])
-        for column, layer in enumerate(layers)
-        for row, variable in enumerate(layer)
-    }
-
-
-def _checked(positions: Mapping[Any, Any], net: nx.Graph) -> dict[Any, Array]:
-    if missing := [variable for variable in net if variable not in positions]:
-        raise ValueError(f"positions has no entry for the variable {missing[0]!r}")
-    return {variable: np.asarray(positions[variable], dtype=float) for variable in net}
-
-
-def _draw_links(ax: Any, links: list[dict[str, Any]], directed: bool) -> None:
+def _draw_links(ax: Any, links: Links, weights: Array, clear: float, places: Array) -> None:
+    """The weights are shares of the heaviest."""
     from matplotlib.collections import LineCollection
+    from matplotlib.colors import to_rgba_array
     from matplotlib.patches import FancyArrowPatch
 
-    links = sorted(links, key=lambda link: link["color"] == ORANGE)
-    if directed and len(links) <= MOST_ARROWS:
-        shape: dict[str, Any] = {
-            "arrowstyle": "-|>",
-            "connectionstyle": "arc3,rad=0.12",
-            "mutation_scale": 11,
+    i, j = links.once(weights != 0)
+    order = np.argsort(np.abs(weights[i, j]), kind="stable")
+    i, j, values = i[order], j[order], weights[i, j][order]
+    sizes, signs = np.abs(values), np.where(values > 0, POSITIVE, NEGATIVE)
+    colours = to_rgba_array(list(signs) if links.is_signed else [UNSIGNED] * len(i))
+    fading = np.minimum(sizes / clear, 1.0) ** 2 if clear else 1.0
+    colours[:, 3] = np.maximum((0.4 + 0.6 * np.sqrt(sizes)) * fading, 0.05)
+    widths = 0.4 + (3.4 if len(places) <= 40 else 2.6) * sizes
+    n_lines = max(0, len(i) - MOST_ARROWS) if links.is_directed else len(i)
+    segments = np.stack([places[j], places[i]], axis=1)
+    if n_lines:
+        style = {"colors": colours[:n_lines], "linewidths": widths[:n_lines], "zorder": 1}
+        ax.add_collection(LineCollection(list(segments[:n_lines]), **style))  # type: ignore[arg-type]
+    gap = _node_size(len(places)) ** 0.5 / 2 + 0.5
+    shape: dict[str, Any] = {"arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12"}
+    for k in range(n_lines, len(i)):
+        arrow = {
+            "color": colours[k],
+            "linewidth": 0.7 * widths[k],
+            "mutation_scale": 7 + 7 * sizes[k],
         }
-        for link in links:
-            start, end = link.pop("ends")
-            ax.add_patch(FancyArrowPatch(start, end, shrinkA=5, shrinkB=5, **shape, **link))
-    elif links:
-        styles: dict[str, Any] = {
-            key: [link[key] for link in links] for key in ("color", "linewidth", "linestyle")
-        }
-        ax.add_collection(LineCollection([link["ends"] for link in links], **styles))
+        patch = FancyArrowPatch(*segments[k], shrinkA=gap, shrinkB=gap, zorder=2, **shape, **arrow)
+        ax.add_patch(patch).set_in_layout(False)
 
 
-def _draw_variables(ax: Any, places: dict[Any, Array], on_circle: bool) -> None:
-    points = np.array(list(places.values()))
-    ax.scatter(*points.T, s=45 if len(places) <= 30 else 12, color="0.15", zorder=3)
-    for variable, (x, y) in places.items() if len(places) <= MOST_NAMES else ():
-        out = np.array([x, y] if on_circle else [0.0, 1.0])
-        side = "left" if out[0] > 0.01 else "right" if out[0] < -0.01 else "center"
-        style = {"ha": side, "va": "center", "size": 9 if len(places) <= 30 else 7}
-        ax.annotate(
-            text(variable), (x, y), tuple(out * [7, 11]), textcoords="offset points", **style
-        )
-    ax.margins(0.14)
+def _node_size(count: int) -> float:
+    return float(np.clip(2400 / count, 12, 110))
+
+
+def _draw_variables(
+    ax: Any, nodes: list[Any], places: Array, colours: Array, on_circle: bool
+) -> None:
+    from matplotlib.patheffects import withStroke
+
+    size = len(nodes)
+    dots = {"s": _node_size(size), "edgecolors": "0.25", "linewidths": 0.6}
+    ax.scatter(*places.T, c=colours, zorder=3, **dots)
+    style: dict[str, Any] = {"size": 9 if size <= 16 else 8 if size <= 40 else 6.5, "zorder": 4}
+    style |= {"path_effects": [withStroke(linewidth=2, foreground="white")]}
+    away = _node_size(size) ** 0.5 / 2 + 2
+    for node, place in zip(nodes, places, strict=True) if size <= MOST_NAMES else ():
+        x, y = out = place if on_circle else np.array([0.0, 1.0])
+        side = "left" if x > 0.01 else "right" if x < -0.01 else "center"
+        turn = {"ha": side, "va": "bottom" if y > 0.7 else "top" if y < -0.7 else "center"}
+        if on_circle and size > 16:  # like spokes
+            angle = np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
+            turn = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
+        offset = {"xytext": tuple(out * away), "textcoords": "offset points"}
+        ax.annotate(text(node), place, rotation_mode="anchor", **offset, **turn, **style)
+    ax.margins(0.1 if size <= 40 else 0.05)
     ax.set_aspect("equal")
     ax.set_axis_off()
 
 
-def _add_key(axes: Array, compares: bool, nets: list[nx.Graph]) -> None:
+def _add_key(axes: Array, links: Links, weights: Array, groups: list[tuple[Any, Array]]) -> None:
     from matplotlib.lines import Line2D
 
-    key = [
-        Line2D([], [], color=GREY, label="in all"),
-        Line2D([], [], color=ORANGE, label="differs"),
-    ]
-    key = key if compares else []
-    if any(weight < 0 for net in nets for *_, weight in net.edges(data="weight")):
-        key.append(Line2D([], [], color=GREY, linestyle="--", label="negative"))
-    if key:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0), "frameon": False}
-        axes[-1].legend(handles=key, ncols=3, fontsize=8, columnspacing=1.0, **place)
+    kinds = [(POSITIVE, weights.max()), (NEGATIVE, weights.min())]
+    heaviest, key = np.abs(weights).max(), []
+    for colour, extreme in kinds if links.is_signed else [(UNSIGNED, weights.max())]:
+        if extreme:
+            word = "size" if not links.is_signed else "positive," if extreme > 0 else "negative,"
+            line = {"color": colour, "linewidth": 0.4 + 3.4 * abs(extreme) / heaviest}
+            key.append(Line2D([], [], label=f"{word} up to {abs(extreme):.2g}", **line))
+    dot: dict[str, Any] = {"marker": "o", "linestyle": "", "markeredgecolor": "0.25", "ms": 8}
+    key += [Line2D([], [], color=colour, label=text(name), **dot) for name, colour in groups]
+    figure, names = axes[-1].figure, [handle.get_label() for handle in key]
+    style = {
+        "frameon": False,
+        "fontsize": 9,
+        "ncols": max(1, min(len(key), int(figure.get_figwidth() / 1.7))),
+    }
+    if key and len(figure.axes) == len(axes) and figure.get_constrained_layout():
+        figure.legend(key, names, loc="outside lower center", **style)
+    elif key:  # the figure is the caller's
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0.0)}
+        axes[-1].legend(key, names, **style | below | {"ncols": 2})

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from stratgm._checks import non_negative, one_of, positive, warn
+from stratgm._checks import non_negative, one_of, positive, recording, warn
 from stratgm.selection._criteria import CRITERIA
 from stratgm.selection._data import Folding, GivenCovariances, TrainingData
 from stratgm.selection._final import final_fit
@@ -131,6 +131,7 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
         self.cv, self.split, self.relax, self.gamma = cv, split, relax, gamma
         self.search_tol, self.random_state, self.verbose = search_tol, random_state, verbose
 
+    @recording
     def fit(
         self,
         X: Any,
@@ -167,6 +168,7 @@ class Tuned(MetaEstimatorMixin, BaseEstimator):
             space = self._space(data)
             return self._tune(space, splitting.folding(data, space.lead_in(data)))
 
+    @recording
     def fit_covariances(
         self, covariances: Any, counts: Any, *, variables: Any = None, ddof: int = 0
     ) -> Self:

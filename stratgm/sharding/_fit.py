@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stratgm._checks import warn
+from stratgm._checks import recorded_warnings, warn
 from stratgm._typing import Array
 from stratgm.data import _streaming
 from stratgm.data._census import Census
@@ -234,6 +234,7 @@ class _Fit:
         fitted = copy.copy(model)
         vars(fitted).update(_agreed([own.shared for own in finished]), _solution=None)
         fitted._set_schema(scan.schema)
+        fitted.warnings_ = recorded_warnings()
         commit(fitted, Results(self.results, task.n_factors, finished[0].types))
         model.__dict__ = vars(fitted)
 

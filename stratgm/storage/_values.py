@@ -109,6 +109,7 @@ class Encoder:
         else:
             labels = graph._vertices if isinstance(graph._vertices, range) else list(graph.labels)
             content = {"labels": labels, "edges": graph.edges, "weights": graph.weights}
+            content |= {"ranges": list(graph._ranges)} if graph._ranges else {}
         encoded = {key: self.encode(item, f"{where}'s {key}") for key, item in content.items()}
         self.graphs.append(encoded)
         self._seen_graphs.append(graph)
@@ -144,8 +145,11 @@ class Decoder:
         self.graphs = list(elsewhere)
         for encoded in graphs:  # factors precede their product
             content = self._named(encoded)
-            is_product = "factors" in content
-            self.graphs.append(product(**content["factors"]) if is_product else Graph(**content))
+            if "factors" in content:
+                self.graphs.append(product(**content["factors"]))
+            else:
+                ranges = content.pop("ranges", ())
+                self.graphs.append(Graph(**content)._with_ranges(ranges))
 
     def decode(self, encoded: Any) -> Any:
         if isinstance(encoded, list):
