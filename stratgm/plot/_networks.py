@@ -20,7 +20,7 @@ from stratgm.plot._links import Links
 MOST_PANELS = 24
 MOST_NAMES = 120
 MOST_ARROWS = 600  # each is an object of its own, and more cannot be told apart
-CLEAR_PER_VARIABLE = 1.5  # links beyond so many of the strongest fade fast
+CLEAR_PER_VARIABLE = 1.3  # links beyond so many of the strongest fade fast
 # Pale, so that names can be read on them, and without the links' blue and orange.
 GROUP_COLOURS = "#b8e0b0 #e3c4ea #fbe88a #a9e5e0 #f7c3cf #d9c9a8 #c9cbf0 #d4d4d4 #d3e77f #f0d9c8"
 
@@ -154,7 +154,7 @@ def _draw_links(ax: Any, links: Links, weights: Array, clear: float, places: Arr
     i, j, values = i[order], j[order], weights[i, j][order]
     sizes, signs = np.abs(values), np.where(values > 0, POSITIVE, NEGATIVE)
     colours = to_rgba_array(list(signs) if links.is_signed else [UNSIGNED] * len(i))
-    fading = np.minimum(sizes / clear, 1.0) ** 2 if clear else 1.0
+    fading = np.minimum(sizes / clear, 1.0) ** 3 if clear else 1.0
     colours[:, 3] = np.maximum((0.4 + 0.6 * np.sqrt(sizes)) * fading, 0.05)
     widths = 0.4 + (3.4 if len(places) <= 40 else 2.6) * sizes
     n_lines = max(0, len(i) - MOST_ARROWS) if links.is_directed else len(i)
@@ -181,13 +181,11 @@ def _node_size(count: int) -> float:
 def _draw_variables(
     ax: Any, nodes: list[Any], places: Array, colours: Array, on_circle: bool
 ) -> None:
-    from matplotlib.patheffects import withStroke
-
     size = len(nodes)
     dots = {"s": _node_size(size), "edgecolors": "0.25", "linewidths": 0.6}
     ax.scatter(*places.T, c=colours, zorder=3, **dots)
     style: dict[str, Any] = {"size": 9 if size <= 16 else 8 if size <= 40 else 6.5, "zorder": 4}
-    style |= {"path_effects": [withStroke(linewidth=2, foreground="white")]}
+    style |= {"bbox": {"boxstyle": "round,pad=0.08", "color": "white", "alpha": 0.7, "lw": 0}}
     away = _node_size(size) ** 0.5 / 2 + 2
     for node, place in zip(nodes, places, strict=True) if size <= MOST_NAMES else ():
         x, y = out = place if on_circle else np.array([0.0, 1.0])
@@ -198,8 +196,8 @@ def _draw_variables(
             turn = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
         offset = {"xytext": tuple(out * away), "textcoords": "offset points"}
         ax.annotate(text(node), place, rotation_mode="anchor", **offset, **turn, **style)
-    ax.margins(0.1 if size <= 40 else 0.05)
-    ax.set_aspect("equal")
+    ax.margins(0.2 if on_circle else 0.08 if size <= 40 else 0.04)
+    ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
 
 
