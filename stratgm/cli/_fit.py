@@ -31,6 +31,7 @@ from stratgm.cli._large import LargeTable, fit_needs_all_rows, open_large
 from stratgm.cli._links import NAMING, link_files, name_links
 from stratgm.cli._matrices import matrices_in, refuse_matrices, row_names
 from stratgm.cli._models import Kind
+from stratgm.cli._origin import remembered
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
@@ -138,7 +139,8 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
     steps = {"max_gap": ONE_STEP} if kind.is_series else {}
     with library_call(console, file.source, lines), _options_for_a_while(model, **steps):
         model.fit(data.frame[roles.variables], **arguments)
-    _write(args, model, roles, data.counts(), console)
+    origin = remembered(args, data.frame[roles.variables]) if kind.is_judged_on_rows else None
+    _write(args, model, roles, data.counts(), console, origin)
 
 
 @contextmanager
@@ -406,10 +408,18 @@ def _validation(
 
 
 def _write(
-    args: Namespace, model: BaseEstimator, roles: Roles, counts: dict[str, Any], console: Console
+    args: Namespace,
+    model: BaseEstimator,
+    roles: Roles,
+    counts: dict[str, Any],
+    console: Console,
+    origin: dict[str, Any] | None = None,
 ) -> None:
-    origin = counts | {"file": Path(counts["file"]).name}
-    saved = SavedModel.of(model, roles.to_notes() | {"data": origin}, args.output or "the model")
+    name = Path(counts["file"]).name
+    said = [text.replace(counts["file"], name) for text in console.warnings]
+    notes = roles.to_notes() | {"data": counts | {"file": name}, "warnings": said}
+    notes |= {"origin": origin} if origin else {}
+    saved = SavedModel.of(model, notes, args.output or "the model")
     store = vars(args).get("store")
     if args.output is not None or store is not None:
         _prepare_for_python(model, args.kind, roles)

@@ -223,7 +223,7 @@ class Kind:
         By default `OUTCOMES` for a model with a target, `FORECASTS` for one that can forecast, and
         `LIKELIHOODS` for any other.
     sections
-        The model's part of a report: functions of a `View`, or their names in `_report._sections`.
+        The model's part of a report: functions of a `View`, or their names in `_report._index`.
         By default its networks, or its coefficients, or else its arrays by vertex.
     """
 
@@ -296,6 +296,11 @@ class Kind:
         return "target" in self._traits
 
     @property
+    def is_judged_on_rows(self) -> bool:
+        """Whether its report compares it with other methods, for which it needs a table."""
+        return bool({"held_out", "history"} & set(self.sections or ()))
+
+    @property
     def has_classes(self) -> bool:
         """Whether the target holds labels."""
         return "classes" in self._traits
@@ -320,7 +325,7 @@ class Kind:
             sections = ("networks",)
         else:
             sections = ("coefficients" if self.has_coefficients else "parameters",)
-        return [_resolved(section, "stratgm.cli._report._sections") for section in sections]
+        return [_resolved(section, "stratgm.cli._report._index") for section in sections]
 
 
 def _resolved(value: object, module: str) -> Any:
@@ -490,7 +495,7 @@ _KINDS = (
         metric="r2",
         most_words=100,
         prediction=OUTCOMES,
-        sections=("coefficients",),
+        sections=("held_out", "coefficients"),
     ),
     Kind(
         "classifier",
@@ -506,7 +511,7 @@ _KINDS = (
         metric="accuracy",
         most_words=100,
         prediction=OUTCOMES,
-        sections=("coefficients",),
+        sections=("held_out", "coefficients"),
     ),
     Kind(
         "distribution",
@@ -554,7 +559,7 @@ _KINDS = (
         table="the covariance forecast for the row after the last",
         takes_gaps=lambda model: model.base == "auto",
         prediction=Predictor("covariances", "the next row's covariance, or a --portfolio's risk"),
-        sections=("regimes", "next_covariance"),
+        sections=("next_covariance", "history", "regimes"),
     ),
 )
 KINDS = {kind.name: kind for kind in _KINDS}

@@ -357,6 +357,12 @@ def _add_report(commands: Any) -> None:
     text = "a vertex to show in detail, with commas between factors; may be repeated"
     add("--vertex", action="append", metavar="LABEL", help=text)
     _add_threshold(parser)
+    group = parser.add_argument_group("comparing a regression or forecaster with other methods")
+    text = "the table for that; by default the one that was fitted, if it is unchanged"
+    group.add_argument("--data", nargs="+", metavar="FILE", help=text)
+    group.add_argument("--no-data", action="store_true", help="leave the comparison out")
+    _columns(group, "--by", "the labels, if the model does not know their columns")
+    _columns(group, "--target", "the outcome, likewise")
     _add_inference(parser)
     _add_messages(parser)
 

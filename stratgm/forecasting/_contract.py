@@ -6,6 +6,7 @@ Only this module reads a forecaster's private state, so that the state can chang
 from collections.abc import Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from stratgm._typing import Array
@@ -37,6 +38,11 @@ class ForecasterInternals:
     def feature_names(self) -> list[Hashable] | None:
         """Of the caller's features, if they came in a data frame."""
         return self.model._features["columns"]
+
+    @property
+    def last_date(self) -> pd.Timestamp | None:
+        """Of the last row that it has seen; in UTC if the dates had a time zone."""
+        return None if self.model._last_date is None else pd.Timestamp(self.model._last_date)
 
     @property
     def counts(self) -> Array:

@@ -82,6 +82,17 @@ def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:
     axis.set_ticks(positions, names, **tilt)
 
 
+def interval_chart(names: Sequence[str], values: Any, errors: Any, what: str) -> Any:
+    """A dot and a bar for each name, beside a line at 0."""
+    ax, rows = one_axes(None, (7.0, 1.0 + 0.35 * len(names))), np.arange(len(names))
+    ax.errorbar(values, rows, xerr=errors, fmt="o", color=BLUE)
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    ax.set_yticks(rows, list(map(text, names)))
+    ax.set(xlabel=what, ylim=(len(names) - 0.5, -0.5))
+    ax.grid(alpha=0.3)
+    return ax
+
+
 def best_of(model: Any) -> Any:
     """The estimator itself, or the one that `Tuned` chose."""
     return getattr(model, "best_estimator_", model)

@@ -17,6 +17,7 @@ from stratgm._typing import Array
 
 MOST_ON_CIRCLE = 12  # by default
 MOST_ORDERED = 500  # beyond this, the best order of the leaves takes too long
+CLEAR_PER_VARIABLE = 1.3  # links
 STEPS = 300
 
 
@@ -25,6 +26,18 @@ def ties_of(weights: Array) -> Array:
     ties = np.abs(weights).mean(axis=0)
     ties = np.maximum(ties, ties.T)
     return ties / (ties.max() or 1.0)
+
+
+def least_clear(weights: Array) -> float:
+    """The size below which the links of these networks would hide each other."""
+    sizes = np.sort(np.abs(weights[weights != 0]))
+    entries = 2 if np.array_equal(weights, weights.swapaxes(1, 2)) else 1  # for each link
+    room = int(CLEAR_PER_VARIABLE * weights.shape[1] * len(weights) * entries)
+    return float(sizes[-room]) if len(sizes) > room else 0.0
+
+
+def strong_ties(weights: Array) -> Array:
+    return ties_of(np.where(np.abs(weights) >= least_clear(weights), weights, 0.0))
 
 
 def read_groups(groups: Any, nodes: list[Any]) -> tuple[list[Any], Array]:

@@ -14,13 +14,12 @@ from stratgm.plot._canvas import (
     text,
     title_of,
 )
-from stratgm.plot._layout import cluster_order, places_for, read_groups, ties_of
+from stratgm.plot._layout import cluster_order, least_clear, places_for, read_groups, strong_ties, ties_of
 from stratgm.plot._links import Links
 
 MOST_PANELS = 24
 MOST_NAMES = 120
 MOST_ARROWS = 600  # each is an object of its own, and more cannot be told apart
-CLEAR_PER_VARIABLE = 1.3  # links beyond so many of the strongest fade fast
 # Pale, so that names can be read on them, and without the links' blue and orange.
 GROUP_COLOURS = "#b8e0b0 #e3c4ea #fbe88a #a9e5e0 #f7c3cf #d9c9a8 #c9cbf0 #d4d4d4 #d3e77f #f0d9c8"
 
@@ -62,8 +61,7 @@ def networks(
         np.array(list(map(links.of, labels))),
         read_groups(groups, links.nodes),
     )
-    clear = _least_clear(weights, links.is_directed)
-    ties = ties_of(np.where(np.abs(weights) >= clear, weights, 0.0))
+    clear, ties = least_clear(weights), strong_ties(weights)
     places, on_circle = places_for(positions, links.nodes, ties, group)
     inches = float(np.clip(1.2 + 0.7 * np.sqrt(size), 3.4, 9.0))
     axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches), inches)
@@ -124,13 +122,6 @@ def _columns(count: int, inches: float) -> int:
     """Even rows, on a figure of about a page's width."""
     rows = -(-count // max(1, int(15.5 / inches)))
     return -(-count // rows)
-
-
-def _least_clear(weights: Array, is_directed: bool) -> float:
-    """The size below which links would hide each other."""
-    sizes = np.sort(np.abs(weights[weights != 0]))
-    room = int(CLEAR_PER_VARIABLE * weights.shape[1] * len(weights) * (1 if is_directed else 2))
-    return float(sizes[-room]) if len(sizes) > room else 0.0
 
 
 def _group_colours(count: int) -> Array:

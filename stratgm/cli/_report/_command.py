@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm import plot
+from stratgm import graphs, plot
+from stratgm.cli._report._rows import rows_for
+from stratgm.graphs._binning import ranges_of
 from stratgm._atomic import atomic_path
 from stratgm.cli._console import Console, UsageError, described, plural, shown
 from stratgm.cli._files import check_outputs
@@ -19,7 +22,8 @@ from stratgm.cli._report._page import Page
 from stratgm.cli._report._view import View, label_text
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._saved import SavedModel
-from stratgm.cli._wording import library_call
+from stratgm.cli._wording import library_call, reword
+from stratgm.plot._links import is_discovery
 from stratgm.selection._tuned import Tuned
 from stratgm.tables import write_table
 
@@ -36,11 +40,17 @@ def report(args: Namespace, console: Console) -> None:
     if args.output is not None and Path(args.output).suffix.lower() not in (".html", ".htm"):
         raise UsageError(f"-o {args.output}: the page's name must end in .html")
     saved = SavedModel.load(args.model)
+    if args.data and args.no_data:
+        raise UsageError("pass either --data or --no-data")
+    if args.data and not saved.kind.is_judged_on_rows:
+        raise UsageError(f"the page of a {saved.kind.name} model has no use for --data")
+    if (args.by or args.target) and not args.data:
+        raise UsageError("--by and --target name columns of --data")
     check_inference(args, saved.kind, has_page=args.output is not None)
     if args.output is not None:
         html = _render(saved, args, console)
         with atomic_path(args.output) as temporary:
-            temporary.write_text(html, encoding="utf-8", errors="xmlcharrefreplace")
+            temporary.write_text(html, encoding="utf-8", errors="xmlcharrefreplace", newline="\n")
     if args.table is not None:
         write_table(result_table(saved, args.threshold), args.table)
     facts = write_inference(saved, args, console)
@@ -57,16 +67,22 @@ def _render(saved: SavedModel, args: Namespace, console: Console) -> str:
     matplotlib.use("Agg")
     page = Page(args.title or Path(args.model).stem)
     chosen = _chosen_vertices(saved, args.vertex)
-    view = View(saved, page, chosen, args.threshold, refit_options(args))
+    _name_bins(saved)
+    find_rows = cache(partial(rows_for, saved, args, console))
+    if args.data:
+        find_rows()  # its errors name columns and lines, and are not the library's
+    options = args.threshold, refit_options(args), bool(args.vertex)
+    view = View(saved, page, chosen, *options, find_rows)
     console.progress(f"drawing {args.output}")
     # A user's settings could send labels through TeX.
     style: Any = {"text.usetex": False, "text.parse_math": True}
     with warnings.catch_warnings(record=True) as caught, matplotlib.rc_context(style):
-        _add_summary(view)
-        _add_graph(view)
+        _add_warnings(view)
         with library_call(console):
             for section in saved.kind.report_sections:
                 section(view)
+        _add_summary(view)
+        _add_graph(view)
         _add_tuning(view)
         _add_solver(view)
     with library_call(console):
@@ -112,18 +128,38 @@ def _spread(counts: np.ndarray, shape: list[int]) -> list[int]:
     return sorted(chosen)
 
 
+def _name_bins(saved: SavedModel) -> None:
+    """The graphs of release 1 do not know what their bins mean."""
+    model, recipe = saved.estimator, saved.roles.recipe
+    ranges = {name: ranges_of(edges) for name, edges in getattr(model, "bin_edges_", {}).items()}
+    for name, _, rule in recipe.factors if recipe else ():
+        if isinstance(rule, Bins):
+            ranges[name] = ranges_of(np.array(rule.edges), "" if rule.dated else None)
+    factors = model.graph_.factors or dict.fromkeys(list(ranges)[:1], model.graph_)
+    for name in (name for name in ranges if name in factors and not factors[name]._ranges):
+        factors[name] = factors[name]._with_ranges(ranges[name])
+        model.graph_ = graphs.product(**factors) if model.graph_.factors else factors[name]
+
+
+def _add_warnings(view: View) -> None:
+    """The command line's notes have the library's warnings too, in its own words."""
+    saved = view.saved
+    said = [*getattr(saved.model, "notes_", ()), *saved.estimator.warnings_]
+    for text in saved.notes.get("warnings", map(reword, said)):
+        view.page.warning(f"The fit warned: {text}")
+    if not getattr(view.model, "converged_", True):
+        view.page.warning("The fit did not converge, so these are not the results of the optimum.")
+
+
 def _add_summary(view: View) -> None:
     summary = view.saved.kind.summary
+    view.page.heading("The model")
     view.page.paragraph(f"{summary[0].upper()}{summary[1:]}.")
-    if not getattr(view.model, "converged_", True):
-        view.page.warning(
-            "The fit did not converge, so these results are not those of the optimum."
-        )
     view.page.facts(described(facts_of(view.saved)))
 
 
 def _add_graph(view: View) -> None:
-    model, page, recipe = view.model, view.page, view.saved.roles.recipe
+    model, page = view.model, view.page
     if len(model.graph_) == 1:
         return
     page.heading("The graph")
@@ -134,15 +170,11 @@ def _add_graph(view: View) -> None:
     if len(counts) > MOST_VERTICES:
         view.over_graph(counts, "samples", "The samples at each vertex.")
     else:
-        pairs = zip(model.graph_.labels, counts, strict=True)
-        page.table([view.axis, "samples"], ([label_text(v), round(n)] for v, n in pairs))
-    edges: dict[str, Any] = dict(getattr(model, "bin_edges_", {}))
-    for name, _, rule in recipe.factors if recipe else ():
-        if isinstance(rule, Bins):
-            edges[name] = pd.to_datetime(rule.edges, unit="s").date if rule.dated else rule.edges
-    if edges:
-        page.paragraph("Bins are numbered from 0, and lie between these edges.")
-        page.facts({name: ", ".join(shown(e, 5) for e in row) for name, row in edges.items()})
+        page.table([view.axis, "samples"], ([view.name(k), round(n)] for k, n in enumerate(counts)))
+    for name, factor in (model.graph_.factors or {view.axis: model.graph_}).items():
+        if factor._ranges:
+            bins = (f"{number} is {text}" for number, text in enumerate(factor._ranges))
+            page.paragraph(f"Tables and --vertex number the bins of {name}: {'; '.join(bins)}.")
 
 
 def _add_tuning(view: View) -> None:
@@ -163,6 +195,8 @@ def _add_tuning(view: View) -> None:
 
 def _add_solver(view: View) -> None:
     model, page = view.model, view.page
+    if is_discovery(view.saved.model):
+        return  # which uses no penalty and no iteration
     page.heading("The fit")
     if not view.saved.kind.is_forecaster and len(model.history_["gap"]) > 1:
         page.figure(

@@ -1,4 +1,4 @@
-"""The sections of a report that a row of the table of models can name.
+"""The short sections of a report, which a row of the table of models can name.
 
 Each takes a `View` and adds to its page. They read only public attributes and the estimators'
 contract, so a new model may use any whose attributes it has.
@@ -20,59 +20,7 @@ from stratgm.estimators._contract import Internals
 from stratgm.forecasting._contract import ForecasterInternals
 from stratgm.plot._canvas import label_ticks, one_axes
 
-MOST_LINKS = 120  # in one picture of a network
-MOST_IN_DIAGRAM, MOST_IN_GRID, MOST_PATHS_REFITTED = 10, 6, 300
-
-
-def networks(view: View) -> None:
-    """The links as a picture and a table, and how they change over the graph."""
-    _links(view, _draw_networks)
-
-
-def path_diagrams(view: View) -> None:
-    """As `networks`, but a few variables are drawn with the coefficients on their arrows."""
-    is_small = len(view.model.variables_) <= MOST_IN_DIAGRAM
-    _links(view, _draw_path_diagrams if is_small else _draw_networks)
-
-
-def _draw_networks(view: View, threshold: float, remark: str) -> None:
-    axes = plot.networks(view.model, view.labels, threshold=threshold)
-    view.page.figure(axes, f"A link's width shows its {view.link_weight}.{remark}")
-
-
-def _draw_path_diagrams(view: View, threshold: float, remark: str) -> None:
-    for label in view.labels if len(view.model.graph_) > 1 else [None]:
-        ax = one_axes(None, (6.0, 4.0))
-        plot.path_diagram(view.model, label, threshold=threshold, ax=ax)
-        view.page.figure(ax, f"The paths and their coefficients.{remark}")
-
-
-def _links(view: View, draw: Callable[[View, float, str], None]) -> None:
-    model, page, unit = view.model, view.page, view.link_weight
-    weights, is_undirected = view.link_weights, Internals(model).is_undirected
-    page.heading("Networks" if len(weights) > 1 else "The network")
-    present = (weights != 0).any(axis=0)
-    targets, sources = np.nonzero(np.tril(present) if is_undirected else present)
-    if not len(targets):
-        page.paragraph("There are no links.")
-        return
-    values, sign = weights[:, targets, sources], " – " if is_undirected else " → "
-    nodes = [str(name) for name in model.nodes_]
-    names = [nodes[j] + sign + nodes[i] for i, j in zip(targets, sources, strict=True)]
-
-    threshold, sizes = view.threshold, np.sort(np.abs(values[view.chosen]), axis=1)
-    if len(names) > MOST_LINKS:
-        threshold = max(threshold, float(sizes[:, -MOST_LINKS - 1].max()))
-    cut = f" Links of size {threshold:.3g} or less are left out." if threshold else ""
-    if view.is_partial:
-        page.paragraph(f"{len(view.chosen)} of the vertices; --vertex chooses others.")
-    draw(view, threshold, cut)
-    view.table(values, names, "link", unit, np.argsort(-np.abs(values).mean(axis=0), kind="stable"))
-    if view.is_partial:
-        page.heading("What changes over the graph")
-        if np.ptp(counts := np.count_nonzero(values, axis=1)):
-            view.over_graph(counts, "links", "The number of links at each vertex.")
-        view.most_varying(values, names, f"{unit} of")
+MOST_IN_GRID, MOST_PATHS_REFITTED = 6, 300
 
 
 def deviations(view: View) -> None:
@@ -112,17 +60,17 @@ def _coherences(view: View, array: str) -> None:
     if len(model.variables_) < 2:
         return
     view.page.heading("Coherence")
-    linked = np.sort(np.argsort(-weights.sum(axis=(0, 1)), kind="stable")[:MOST_IN_GRID])
+    linked = np.sort(np.argsort(-np.abs(weights).sum(axis=(0, 1)), kind="stable")[:MOST_IN_GRID])
     variables = [model.variables_[j] for j in linked]
     caption = "Each pair's coherence, and what is left of it given all other series."
     if len(linked) < len(model.variables_):
         caption += " These are the most linked series."
     for k in dict.fromkeys([view.chosen[0], view.chosen[-1]]):
         # The spectra of all vertices could fill the memory, so one is cut out.
-        one, label = copy.copy(model), model.vertices_[k]
+        one = copy.copy(model)
         setattr(one, array, getattr(model, array)[k : k + 1])
-        one.graph_ = graphs.path([label_text(label)])
-        title = label_text(label) if len(weights) > 1 else None
+        one.graph_ = graphs.path([view.name(k)])
+        title = view.name(k) if len(weights) > 1 else None
         view.page.figure(plot.coherence(one, title, variables=variables), caption)
 
 
@@ -154,6 +102,12 @@ def coefficients(view: View) -> None:
     unit = "coefficient"
     if model.standardize:
         unit += " × the variable's standard deviation"
+    if names:
+        j = int((np.abs(slopes).mean(axis=0) * units).argmax())
+        view.page.finding(
+            f"The largest effect, per standard deviation, is that of {names[j]}. "
+            + view.range_in_words(slopes[:, j], "Its coefficient")
+        )
     view.dots(slopes * units, names, unit, "The largest coefficients.")
     values = np.hstack([model.intercept_.reshape(len(coef), -1), slopes])
     view.table(values, [f"{p}(intercept)" for p in prefixes] + names, "variable", "coefficient")
@@ -168,6 +122,8 @@ def means(view: View) -> None:
     names = [str(name) for name in model.variables_]
     if model.family == "categorical":
         names = [f"{names[0]} = {category}" for category in model.categories_]
+    for j in np.argsort(-model.mean_.std(axis=0) / model.scale_, kind="stable")[:2]:
+        view.page.finding(view.range_in_words(model.mean_[:, j], f"The {unit} of {names[j]}"))
     view.page.heading(f"The {unit}")
     if view.is_partial:
         view.most_varying(model.mean_, names, f"{unit} of", 1 / model.scale_)
@@ -186,30 +142,3 @@ def parameters(view: View) -> None:
         else:
             view.dots(values, entries, unit, f"The largest entries of the {unit}.")
         view.table(values, entries, "entry", unit)
-
-
-def regimes(view: View) -> None:
-    model, page = view.model, view.page
-    page.heading("Regimes")
-    if len(model.graph_) > 1:
-        variances = ForecasterInternals(model).variance_factors
-        caption = "What each regime multiplies the first stage's variances by, on average."
-        view.over_graph(variances, "variance factor", caption)
-
-
-def next_covariance(view: View) -> None:
-    model, page = view.model, view.page
-    page.heading("The forecast for the next row")
-    page.paragraph(f"After {model.n_rows_seen_:,} rows the regime is {label_text(model.regime_)}.")
-    spread = np.sqrt(np.diag(model.covariance_))
-    rows = zip(map(str, model.variables_), spread, strict=True)
-    page.table(["variable", "standard deviation"], list(rows)[:MOST_ROWS])
-    if len(spread) == 1:
-        return
-    ax = one_axes(None, (6.0, 4.8))
-    correlations = model.covariance_ / np.outer(spread, spread)
-    image = ax.imshow(correlations, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label="correlation")
-    for axis in (ax.xaxis, ax.yaxis):
-        label_ticks(axis, model.variables_, 30)
-    page.figure(ax, "The forecast correlations.")

@@ -4,6 +4,7 @@ A few vertices are shown in detail, and the rest as a picture over the graph or 
 of a page then hardly depends on that of the graph.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,9 @@ from stratgm import graphs, plot
 from stratgm.cli._report._page import Page
 from stratgm.cli._saved import SavedModel
 from stratgm.estimators._contract import Internals
-from stratgm.plot._canvas import one_axes, text
+from stratgm.plot._canvas import one_axes, text, vertex_name
+from stratgm.plot._links import Links, is_discovery
+from stratgm.cli._report._rows import Rows
 
 MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
 
@@ -31,15 +34,45 @@ class View:
     chosen: list[int]  # the vertices that are shown in detail
     threshold: float
     refit_options: dict[str, Any]  # of a path model's summary
+    is_asked: bool  # whether the user named the chosen vertices
+    find_rows: Callable[[], Rows | None]
 
     @property
     def model(self) -> BaseEstimator:
         return self.saved.estimator
 
     @cached_property
+    def links(self) -> Links:
+        found = self.saved.model
+        return Links(found if is_discovery(found) else self.model, self.threshold)
+
+    @cached_property
     def link_weights(self) -> np.ndarray:
         """Of a network, shape (K, n, n), with 0 for those that do not exceed the threshold."""
-        return Internals(self.model).link_weights(self.threshold)
+        return self.links.of_all()
+
+    def rows(self, purpose: str) -> Rows | None:
+        """The table to judge the model on. Without one, the page says how to get ``purpose``."""
+        if (rows := self.find_rows()) is None:
+            self.page.finding(f"A model holds no rows. Pass its table to --data to see {purpose}.")
+        return rows
+
+    def name(self, vertex: int) -> str:
+        graph = self.model.graph_
+        name = vertex_name(graph, label := graph.labels[vertex])
+        is_number = not graph.factors and not isinstance(label, str | tuple)
+        return f"{self.axis} {name}" if is_number and len(graph) > 1 else name
+
+    def range_in_words(self, values: np.ndarray, subject: str) -> str:
+        low, high = (f"{values[k]:.3g}" for k in (values.argmin(), values.argmax()))
+        if low == high:
+            return f"{subject} is {low}{' everywhere' * (len(values) > 1)}."
+        first, last = self.name(values.argmin()), self.name(values.argmax())
+        return f"{subject} ranges from {low} ({first}) to {high} ({last})."
+
+    def label_axis(self, ax: Any) -> None:
+        if not self.model.graph_.factors:
+            ax.set_xlabel(text(self.axis))
 
     @property
     def link_weight(self) -> str:
@@ -73,8 +106,7 @@ class View:
             graph = graphs.product(**{k: f for k, f in factors.items() if k not in small})
             caption += f" Averaged over {' and '.join(small)}."
         ax = plot.vertex_values(graph, values, name=name, ax=one_axes(None, (6.0, 3.8)))
-        if not graph.factors:
-            ax.set_xlabel(text(self.axis))
+        self.label_axis(ax)
         self.page.figure(ax, caption)
 
     def most_varying(
@@ -100,7 +132,7 @@ class View:
         ax.grid(alpha=0.3)
         if len(self.model.graph_) > 1:
             place = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "frameon": False}
-            ax.legend(dots, [text(v) for v in self.labels], title=text(self.axis), **place)
+            ax.legend(dots, [text(self.name(k)) for k in self.chosen], **place)
         self.page.figure(ax, caption)
 
     def table(
@@ -114,7 +146,7 @@ class View:
         """A row for each column of ``values`` (K, m), and a column for each chosen vertex."""
         order = np.arange(len(names)) if order is None else order
         is_lone = len(values) == 1
-        header = [what, *([unit] if is_lone else map(label_text, self.labels))]
+        header = [what, *([unit] if is_lone else map(self.name, self.chosen))]
         if self.is_partial:
             header += ["least", "median", "greatest"]
         rows = []
