@@ -77,7 +77,7 @@ def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:
     step = next(nice * decade for nice in (1, 2, 5, 10) if nice * decade >= step)
     positions = range(0, len(labels), step)
     names = [text(labels[k]) for k in positions]
-    crowded = axis.axis_name == "x" and len(names) * max(map(len, names)) > 55
+    crowded = axis.axis_name == "x" and len(names) * (1 + max(map(len, names))) > 56
     tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(positions, names, **tilt)
 

@@ -109,7 +109,11 @@ def _gaps(places: Array) -> tuple[Array, Array]:
 
 
 def _spread_out(places: Array) -> Array:
-    """Leave room for the names."""
+    """Fill the disc more evenly, and leave room for the names."""
+    places = places - np.median(places, axis=0)
+    radii = np.hypot(*places.T) + 1e-9
+    even = np.sqrt((np.argsort(np.argsort(radii)) + 0.5) / len(places))
+    places = places * (0.3 / radii.max() + 0.7 * even / radii)[:, None]
     least = 1.35 / np.sqrt(len(places))
     for _ in range(STEPS // 5):
         offsets, gaps = _gaps(places)

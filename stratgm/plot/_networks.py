@@ -14,7 +14,14 @@ from stratgm.plot._canvas import (
     text,
     title_of,
 )
-from stratgm.plot._layout import cluster_order, least_clear, places_for, read_groups, strong_ties, ties_of
+from stratgm.plot._layout import (
+    cluster_order,
+    least_clear,
+    places_for,
+    read_groups,
+    strong_ties,
+    ties_of,
+)
 from stratgm.plot._links import Links
 
 MOST_PANELS = 24

@@ -1,30 +1,40 @@
-"""``stratgm report`` writes one page that needs nothing else, and runs nothing."""
+"""``stratgm report`` writes one page that needs nothing else. test_browser.py drives it."""
 
 import base64
+import re
 import sys
 from html.parser import HTMLParser
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from commands import FITS, fit, refusal, result
+from signed_networks import two_classes
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.model_selection import KFold, cross_val_predict
 
 import stratgm
 from stratgm import graphs
+from stratgm.cli._origin import recalled
 
 TAGS = "html head meta title style body h1 h2 p table thead tbody tr th td div figure figcaption"
+CONTROLS = "label select input script noscript"
 
 
 class Parsed(HTMLParser):
     def __init__(self, path):
         super().__init__()
-        self.images, self.texts = [], []
+        self.images, self.texts, self.findings, self.warnings = [], [], [], []
         self.feed(Path(path).read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
-        assert tag in [*TAGS.split(), "footer", "img"]
+        assert tag in [*TAGS.split(), *CONTROLS.split(), "footer", "img"]
         assert not [name for name, _ in attributes if name == "href" or name.startswith("on")]
+        lists = {"finding": self.findings, "warning": self.warnings}
+        self.next_goes_to = lists.get(dict(attributes).get("class"), [])
         if tag == "img":
             kind, image = dict(attributes)["src"].split(",")
             assert kind == "data:image/png;base64"
@@ -33,6 +43,8 @@ class Parsed(HTMLParser):
 
     def handle_data(self, text):
         self.texts.append(text)
+        if text.strip():
+            self.next_goes_to.append(text)
 
 
 def page(model, flags=""):
@@ -45,6 +57,7 @@ def test_every_model_has_a_page(name, data):
     fit(name)
     parsed = page(name)
     assert parsed.images
+    assert [text for text in parsed.texts if text.strip()][3] == parsed.findings[0]
     assert {name, "data.csv", "a, b, c"} <= set(parsed.texts)
 
 
@@ -67,8 +80,9 @@ def test_one_vertex_shows_its_numbers(data):
 
 def test_a_forecasters_regimes_share_out_its_rows(data):
     fit("forecaster")
-    texts = page("forecaster").texts
-    assert sum(int(texts[texts.index(f"{i}, {j}") + 1]) for i in (0, 1) for j in (0, 1)) == 240 - 20
+    texts = page("forecaster", "--no-data").texts
+    counts = [int(b) for a, b in pairwise(texts) if re.fullmatch(r"size .* to .*, direction .*", a)]
+    assert (len(counts), sum(counts)) == (4, 240 - 20)
 
 
 def test_a_large_graph_makes_a_small_page(data):
@@ -91,3 +105,71 @@ def test_without_matplotlib_only_the_table_is_written(data, monkeypatch):
     assert not Path("page.html").exists()
     result("report covariance.stratgm --table links.csv")
     assert list(pd.read_csv("links.csv")) == ["site", "source", "target", "weight"]
+
+
+def test_a_discovery_opens_with_what_is_common_and_what_differs(data):
+    two_classes().to_csv("data.csv", index=False)
+    result("fit granger data.csv --by group --discover -o m.stratgm")
+    common, differs = page("m").findings
+    assert "1 to 2 links among 4 variables at a false discovery rate of 5%" in common
+    assert "1 is common to all. The strongest, by mean standardised size, is a → b (0.5" in common
+    assert "differ in 1 link, most clearly in a → c (lag 1)" in differs
+
+
+def test_a_penalised_fit_does_not_pass_for_a_finding(data):
+    fit("granger")
+    assert "no control of errors" in page("granger").findings[-1]
+
+
+def test_held_out_results_are_those_of_scikit_learn(data):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=300), "site": rng.integers(5, size=300)})
+    frame["y"] = frame.x * frame.site + rng.normal(size=300)
+    frame.to_csv("data.csv", index=False, sep="|")
+    Path("models").mkdir()
+    result("fit regressor data.csv --delimiter '|' --target y --by site -o models/m.stratgm")
+    texts = page("models/m").texts
+    sites = pd.get_dummies(frame.site).to_numpy(float)
+    designs = {
+        "one pooled model": frame[["x"]],
+        "separate models": np.c_[sites, sites * frame[["x"]].to_numpy()],
+    }
+    for name, X in designs.items():
+        folds = KFold(5, shuffle=True, random_state=0)
+        expected = r2_score(frame.y, cross_val_predict(LinearRegression(), X, frame.y, cv=folds))
+        assert float(texts[texts.index(name) + 1]) == pytest.approx(expected, abs=1e-3)
+
+    frame.assign(x=-frame.x).to_csv("data.csv", index=False, sep="|")
+    assert "has changed" in result("report models/m.stratgm -o page.html")["notes"][0]
+    assert "--data" in Parsed("page.html").findings[0]
+    assert "On held-out rows" in page("models/m", "--data data.csv").findings[0]
+
+
+def test_a_file_cannot_send_its_reader_to_another_place(tmp_path):
+    notes = {"origin": {"paths": ["//host/share/rows.csv"], "reading": {"output": "x"}}}
+    assert recalled(notes, "m.stratgm")[:2] == ([], {})
+
+
+def test_a_forecasters_page_has_its_date_history_and_rivals(data):
+    rng = np.random.default_rng(0)
+    dates = pd.bdate_range("2020-01-01", periods=400, name="date")
+    pd.DataFrame(rng.standard_t(5, size=(400, 2)), dates, ["a", "b"]).to_csv("data.csv")
+    result("fit forecaster data.csv --time date -o m.stratgm")
+    parsed, frame = page("m"), pd.read_csv("data.csv", index_col=0, parse_dates=True)
+    assert f"after {dates[-1].date()}" in parsed.findings[0]
+    assert "Each variable's forecast volatility." in parsed.images
+    for name, loss in stratgm.walk_forward(frame, start=0.7, refit_every=None).summary.loss.items():
+        assert f"{loss:.4g}" in [b for a, b in pairwise(parsed.texts) if a == name]
+
+
+@pytest.mark.parametrize("way", ["python", "command"])
+def test_the_warnings_of_a_fit_are_saved_and_shown(way, data):
+    prices = 100 * np.exp(0.01 * np.random.default_rng(0).normal(size=(300, 2)).cumsum(axis=0))
+    if way == "python":
+        with pytest.warns(UserWarning, match="prices"):
+            stratgm.save(stratgm.CovarianceForecaster().fit(prices), "m.stratgm")
+    else:
+        pd.DataFrame(prices, columns=["a", "b"]).to_csv("data.csv", index=False)
+        result("fit forecaster data.csv -o m.stratgm")
+    assert "prices" in stratgm.load("m.stratgm").warnings_[0]
+    assert "--returns log" in page("m", "--no-data").warnings[0]

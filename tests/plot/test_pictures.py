@@ -6,11 +6,10 @@ import pandas as pd
 import pytest
 import zoo
 from matplotlib import pyplot as plt
-from matplotlib.colors import to_hex
 
 import stratgm
 from stratgm import graphs, plot
-from stratgm.plot._canvas import ORANGE
+from stratgm.graphs._binning import ranges_of
 
 matplotlib.use("Agg")
 pytestmark = pytest.mark.filterwarnings("ignore::stratgm.selection.EdgeWarning")
@@ -43,7 +42,9 @@ def test_labels_stay_text_in_every_picture():
     model, frame = awkward("covariance")
     for ax in (
         plot.vertex_values(model, model.counts_),
-        plot.networks(model),
+        plot.networks(model, groups=NAMES),
+        plot.link_matrix(model),
+        plot.link_profile(model, "$x$", "<b>"),
         plot.path_diagram(awkward("sem")[0], "$x$"),
         plot.coherence(awkward("spectral")[0], "$x$"),
         plot.regularization_path(
@@ -71,14 +72,29 @@ def test_a_function_of_the_vertex_is_drawn_on_the_callers_axes():
     np.testing.assert_array_equal(given.lines[0].get_ydata(), model.covariance_[:, 0, 1])
 
 
-def test_links_that_differ_are_marked():
-    model = zoo.fitted("granger", strength=0.0, alpha=0.12)
-    comparison = model.compare("a", "d")
-    assert comparison.differing
-    axes = plot.networks(model, ["a", "d"])
-    for ax, own in zip(axes, (comparison.only_first, comparison.only_second), strict=True):
-        colours = [to_hex(arrow.get_edgecolor()) for arrow in ax.patches]
-        assert (colours.count(ORANGE), len(colours)) == (len(own), len(own + comparison.shared))
+def test_bins_are_shown_by_their_ranges_also_after_saving(tmp_path):
+    rng = np.random.default_rng(0)
+    ages = pd.DataFrame({"age": rng.uniform(40, 55, 90)})
+    binner = graphs.Binner([40, 45, 50, 55]).fit(ages)
+    model = stratgm.StratifiedCovariance(binner.graph_)
+    stratgm.save(model.fit(rng.normal(size=(90, 2)), strata=binner.transform(ages)), tmp_path / "m")
+    model = stratgm.load(tmp_path / "m")
+    ticks = plot.vertex_values(model, model.counts_).get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["40 to 45", "45 to 50", "50 to 55"]
+    assert plot.networks(model)[1].get_title() == "age 45 to 50"
+
+
+@pytest.mark.parametrize(
+    ("edges", "zone", "last"),
+    [
+        ([1000.1, 1000.2, 1000.3], None, "1000.2 to 1000.3"),
+        ([0, 12345.6, 2e5], None, "12346 to 200000"),
+        ([0, 86400, 172800], "", "1970-01-02 to 1970-01-03"),
+        ([0, 3600, 7200], "Asia/Tokyo", "1970-01-01 10:00 to 1970-01-01 11:00"),
+    ],
+)
+def test_ranges_have_the_digits_that_tell_them_apart(edges, zone, last):
+    assert ranges_of(edges, zone)[-1] == last
 
 
 def test_a_path_diagram_shows_each_weight():

@@ -37,7 +37,7 @@
     const rows = data.links.flatMap((_, link) => {
       const [x, y] = [weights[a][link], weights[b][link]];
       if (!x && !y) return [];
-      const where = x && y ? "both" : `only ${data.vertices[x ? a : b]}`;
+      const where = x && y ? "both" : x ? "first" : "second";
       let [differs, rank, more] = [x !== y, Math.abs(x - y), [x - y]];
       if (tested) {
         const [difference, lower, upper, q, lag] = found.get(link) || Array(5).fill(null);

@@ -95,7 +95,9 @@ def _other_fields(view: View) -> dict[str, Array]:
 
 def _differences(links: Links, table: pd.DataFrame, numbers: Array) -> list[list[Any]]:
     columns = table.reindex(columns=["difference", "lower", "upper", "q_value", "lag"])
-    rows = zip(numbers[links.ends_in(table)].tolist(), _rounded(columns.to_numpy(float)), strict=True)
+    rows = zip(
+        numbers[links.ends_in(table)].tolist(), _rounded(columns.to_numpy(float)), strict=True
+    )
     return [[link, *values] for link, values in rows if link >= 0]
 
 

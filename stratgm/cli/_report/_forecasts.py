@@ -48,7 +48,9 @@ def next_covariance(view: View) -> None:
     page.finding(finding)
     page.heading(f"The forecast after {when}")
     if len(active) > 1:
-        order = cluster_order(np.abs(correlations - np.eye(len(active))), np.zeros(len(active), int))
+        order = cluster_order(
+            np.abs(correlations - np.eye(len(active))), np.zeros(len(active), int)
+        )
         ax = one_axes(None, (6.0, 4.8))
         colours = {"cmap": SIGNED_MAP, "vmin": -1, "vmax": 1, "interpolation": "nearest"}
         image = ax.imshow(correlations[np.ix_(order, order)], **colours)
@@ -161,13 +163,22 @@ def _comparison(view: View, rows: Rows) -> None:
         "predicted_risk": "predicted risk",
     }
     ranked = summary.sort_values("loss")
-    body = ([str(name), *row[list(columns)], f"{row.var_exceeded:.1%}"] for name, row in ranked.iterrows())
+    body = (
+        [str(name), *row[list(columns)], f"{row.var_exceeded:.1%}"]
+        for name, row in ranked.iterrows()
+    )
     page.table(["method", *columns.values(), "1% limit exceeded"], body)
-    own, rivals = summary.iloc[0], ranked[np.isfinite(ranked.loss)].drop("forecaster", errors="ignore")
+    own, rivals = (
+        summary.iloc[0],
+        ranked[np.isfinite(ranked.loss)].drop("forecaster", errors="ignore"),
+    )
     finding = f"On {count:,} later rows"
     if len(rivals):
         ax = interval_chart(
-            list(rivals.index), rivals.loss_difference, 1.96 * rivals.loss_se, "loss, less the forecaster's"
+            list(rivals.index),
+            rivals.loss_difference,
+            1.96 * rivals.loss_se,
+            "loss, less the forecaster's",
         )
         page.figure(ax, "With 95% intervals. Right of the line, the forecaster does better.")
         best = rivals.iloc[0]
@@ -188,7 +199,8 @@ def regimes(view: View) -> None:
     page.heading("Regimes")
     factors = ForecasterInternals(model).variance_factors
     features = in_words(list(model.graph_.factors) or [view.axis])
-    now = f"The regimes go by {features}. The present one is {vertex_name(model.graph_, model.regime_)}."
+    present = vertex_name(model.graph_, model.regime_)
+    now = f"The regimes go by {features}. The present one is “{present}”."
     if np.ptp(factors) <= 1e-3 * factors.mean():
         page.paragraph(f"{now} They did not improve the forecasts, so they make no difference.")
         return

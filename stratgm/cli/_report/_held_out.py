@@ -1,4 +1,4 @@
-"""Whether stratifying paid: a regression on held-out rows, beside a pooled one and separate ones."""
+"""Whether stratifying paid: a regression on held-out rows, beside pooled and separate ones."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def held_out(view: View) -> None:
     method = f"Each of {FOLDS} random parts of {rows.source} is predicted by fits to the others."
     if isinstance(view.saved.model, Tuned):
         method += " The penalties were tuned beforehand, which flatters this model a little."
-    if SEPARATE in results:
+    if comparison.has_stand_ins:
         method += " Where a vertex has no rows to fit to, the pooled model stands in for its own."
     page.paragraph(method + comparison.remark)
     for name, reason in failures.items():
@@ -53,11 +53,19 @@ def held_out(view: View) -> None:
         score = measure(rows.arguments["y"], predictions, sample_weight=weight)
         table[name] = score, np.average(likelihoods, weights=weight), gain, error
     header = ["", metric, "log-likelihood per row", "less this model's", "standard error"]
-    page.table(header, ([name, *row[:2], *(row[2:] if name != OWN else [None] * 2)] for name, row in table.items()))
+    page.table(
+        header,
+        (
+            [name, *row[:2], *(row[2:] if name != OWN else [None] * 2)]
+            for name, row in table.items()
+        ),
+    )
     others = [name for name in table if name != OWN]
     if drawn := [name for name in others if np.isfinite(table[name][2])]:
         gains, errors = np.array([table[name][2:] for name in drawn]).T
-        ax = interval_chart(drawn, gains, 1.96 * errors, "log-likelihood per row, less this model's")
+        ax = interval_chart(
+            drawn, gains, 1.96 * errors, "log-likelihood per row, less this model's"
+        )
         page.figure(ax, "With 95% intervals. Left of the line, this model predicts better.")
 
     scores = "".join(f", against {table[name][0]:.3g} for {name}" for name in others[:1])
@@ -81,7 +89,7 @@ class _Comparison:
         self.X, self.y = np.asarray(rows.X, float), np.asarray(rows.arguments["y"])
         self.strata, weight = rows.arguments.get("strata"), rows.arguments.get("sample_weight")
         self.weight = np.ones(len(self.X)) if weight is None else np.asarray(weight, float)
-        self.remark = ""
+        self.remark, self.has_stand_ins = "", False
 
     def run(self) -> tuple[dict[str, tuple[Array, Array]], dict[str, str]]:
         """Each method's predictions and log-likelihoods by row, or why it failed."""
@@ -98,7 +106,9 @@ class _Comparison:
                 failures[name] = str(error).rstrip(".")
                 continue
             back = np.argsort(np.concatenate([test for _, test in folds]))
-            predictions, likelihoods = (np.concatenate(own)[back] for own in zip(*parts, strict=True))
+            predictions, likelihoods = (
+                np.concatenate(own)[back] for own in zip(*parts, strict=True)
+            )
             results[name] = predictions, likelihoods
         return results, failures
 
@@ -120,7 +130,9 @@ class _Comparison:
     def _pooled(self, train: Array, test: Array) -> tuple[Array, Array]:
         model = self._uncoupled(None)
         if model.weighting == "count":  # the penalties were those of each vertex
-            model.set_params(alpha=model.alpha * len(self.graph), ridge=model.ridge * len(self.graph))
+            model.set_params(
+                alpha=model.alpha * len(self.graph), ridge=model.ridge * len(self.graph)
+            )
         return self._judge(model, None, train, test)
 
     def _separate(self, train: Array, test: Array) -> tuple[Array, Array]:
@@ -136,6 +148,7 @@ class _Comparison:
             found = self._judge(model.set_params(ridge=LEAST_RIDGE, penalize_diagonal=True), *given)
         if is_seen.all():
             return found
+        self.has_stand_ins = True
         predictions, likelihoods = self._pooled(train, test)
         predictions[is_seen], likelihoods[is_seen] = found
         return predictions, likelihoods

@@ -62,7 +62,7 @@ def _links(view: View, draw: Callable[[View], None]) -> None:
         remedy = " For links at a stated error rate, fit with --discover."
         page.finding(
             "This fit has no control of errors: many of its weaker links, and of its differences, "
-            "may be false." + remedy * ("discover" in view.saved.kind.flags)
+            "may be false." + remedy * view.saved.kind.takes("discovery")
         )
 
     page.heading("Networks" if len(weights) > 1 else "The network")
@@ -73,7 +73,7 @@ def _links(view: View, draw: Callable[[View], None]) -> None:
     order = np.argsort(-np.abs(values).mean(axis=0), kind="stable")
     with page.without_script():
         view.table(values, names, "link", view.link_weight, order)
-    if pair:
+    if pair and (links.has_intervals or np.any(values[pair[0]] != values[pair[1]])):
         page.heading("What differs")
         axes = plot.differences(links.model, *(links.graph.labels[k] for k in pair))
         page.figure(axes, f"{view.name(pair[0])} against {view.name(pair[1])}.")
@@ -104,7 +104,7 @@ def _say_what_is_common(view: View, values: Array, names: list[str]) -> None:
             sure = {*map(links.name, j, i), *([] if links.is_directed else map(links.name, i, j))}
             is_common &= np.array([name in sure for name in names])
         verb = "are" if is_common.sum() > 1 else "is"
-        text += f" {is_common.sum() or 'None'} {verb} common to all."
+        text += f" Of those, {is_common.sum() or 'none'} {verb} common to all."
     among_these = np.flatnonzero(is_common) if is_common.any() else np.arange(len(names))
     typical = values.mean(axis=0)
     strongest = among_these[np.argsort(-np.abs(typical[among_these]), kind="stable")[:MOST_NAMED]]
@@ -150,7 +150,7 @@ def _say_what_differs(
         view.page.finding(
             f"{first} and {second} differ most in {largest}."
             if np.any(a != b)
-            else f"{first} and {second} have the same network."
+            else f"The fit gives {first} and {second} the same network."
         )
         return
     n_differing = sum(len(table) > 0 for table in pairs.values())
@@ -183,7 +183,9 @@ def _along_the_graph(view: View, values: Array, names: list[str], i: Array, j: A
     if not links.has_intervals or len(links.graph.factors) > 2:
         view.most_varying(values, names, f"{view.link_weight} of")
         return
-    estimate, lower, upper = (links.estimates[key][:, i, j] for key in ("estimate", "lower", "upper"))
+    estimate, lower, upper = (
+        links.estimates[key][:, i, j] for key in ("estimate", "lower", "upper")
+    )
     scatter = np.nanmean(((estimate - np.nanmean(estimate, axis=0)) / (upper - lower)) ** 2, axis=0)
     for link in np.argsort(-scatter, kind="stable")[:MOST_MAPS]:
         ends = links.nodes[j[link]], links.nodes[i[link]]

@@ -20,7 +20,7 @@ import numpy as np
 from stratgm.cli._console import shown
 from stratgm.plot._canvas import pyplot
 
-DOTS_PER_INCH, PIXELS_PER_INCH = 130, 80  # the picture's, and the page's
+DOTS_PER_INCH, PIXELS_PER_INCH = 130, 84  # the picture's, and the page's
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -38,7 +38,8 @@ th, td { padding: .2rem .8rem; text-align: left; vertical-align: top;
   border-bottom: 1px solid #eee; }
 thead th { position: sticky; top: 0; background: #f3f3f3; }
 tbody th { font-weight: normal; color: #555; white-space: nowrap; }
-.number { text-align: right; white-space: nowrap; }
+.number { text-align: right; }
+td.number, #link-table td { white-space: nowrap; }
 footer { margin-top: 3rem; font-size: 13px; }
 .finding { color: #1c1c1c; font-size: 17px; max-width: 52rem; }
 #explorer label { display: inline-block; margin: 0 1rem .5rem 0; }
@@ -50,7 +51,8 @@ svg path { fill: none; stroke-linecap: round; stroke-linejoin: round; }
 svg circle { fill: #e6e6e6; stroke: #404040; stroke-width: .3; }
 svg text { text-anchor: middle; paint-order: stroke; stroke: #fff; stroke-width: 1; }
 .positive { stroke: #0072b2; } .negative { stroke: #d55e00; } .unsigned { stroke: #444; }
-th button { font: inherit; border: 0; background: none; padding: 0; cursor: pointer; }
+th button { font: inherit; border: 0; background: none; padding: 0; cursor: pointer;
+  text-align: inherit; }
 th button::after { content: " ↕"; color: #999; white-space: pre; }
 [aria-sort=ascending] button::after { content: " ↑"; color: inherit; }
 [aria-sort=descending] button::after { content: " ↓"; color: inherit; }

@@ -52,4 +52,6 @@ def _read(
     data = saved.read(file, roles, flags, console, 0)
     data.arguments.pop("restart", None)
     variables = data.frame[roles.variables]
-    return Rows(os.path.basename(file.source), saved.matrix(variables), data.arguments), digest_of(variables)
+    return Rows(os.path.basename(file.source), saved.matrix(variables), data.arguments), digest_of(
+        variables
+    )

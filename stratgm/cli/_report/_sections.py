@@ -5,7 +5,6 @@ contract, so a new model may use any whose attributes it has.
 """
 
 import copy
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,9 @@ import numpy as np
 from stratgm import graphs, plot
 from stratgm.cli._console import described
 from stratgm.cli._inference import fit_indices
-from stratgm.cli._report._view import MOST_ROWS, View, label_text
+from stratgm.cli._report._view import MOST_ROWS, View
 from stratgm.cli._results import vertex_arrays
 from stratgm.cli._wording import reword
-from stratgm.estimators._contract import Internals
-from stratgm.forecasting._contract import ForecasterInternals
-from stratgm.plot._canvas import label_ticks, one_axes
 
 MOST_IN_GRID, MOST_PATHS_REFITTED = 6, 300
 

@@ -14,11 +14,10 @@ from sklearn.base import BaseEstimator
 
 from stratgm import graphs, plot
 from stratgm.cli._report._page import Page
+from stratgm.cli._report._rows import Rows
 from stratgm.cli._saved import SavedModel
-from stratgm.estimators._contract import Internals
 from stratgm.plot._canvas import one_axes, text, vertex_name
 from stratgm.plot._links import Links, is_discovery
-from stratgm.cli._report._rows import Rows
 
 MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
 
