@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.discovery._estimator import NetworkDiscovery
 from stratgm.estimators._contract import Internals
 from stratgm.plot._canvas import best_of, require
 
 
 def is_discovery(model: Any) -> bool:
-    return hasattr(type(model), "difference_table")
+    return isinstance(model, NetworkDiscovery)
 
 
 def fitted_of(model: Any) -> Any:
