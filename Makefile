@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-hosts lint clean
+.PHONY: demo test test-slow test-hosts docs lint clean
 
 # The demo's Ray cluster is the library's private one: on loopback, with a scratch home.
 demo: $(VENV)/.has-examples
@@ -20,6 +20,10 @@ test-slow: $(VENV)/.has-test
 # As root. The hosts are in a new network namespace, which has no route to anything else.
 test-hosts: $(VENV)/.has-test
 	unshare --net $(BIN)/python -m pytest -q tests/distributed/test_hosts.py $(PYTEST_ARGS)
+
+# The manual as a site, in output/site. A warning fails it.
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m mkdocs build --strict
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

@@ -69,7 +69,7 @@ def cluster_order(ties: Array, group: Array) -> Array:
     distances = squareform(np.clip(1 - profiles @ profiles.T, 0, 1), checks=False)
     tree = hierarchy.linkage(distances, "average", optimal_ordering=len(ties) <= MOST_ORDERED)
     order = hierarchy.leaves_list(tree)
-    return order[np.lexsort((~ties.any(axis=1)[order], group[order]))]
+    return order[np.lexsort((~ties[order].any(axis=1), group[order]))]
 
 
 def circle(order: Sequence[int] | Array) -> Array:

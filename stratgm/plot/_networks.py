@@ -168,7 +168,8 @@ def _draw_links(ax: Any, links: Links, weights: Array, clear: float, places: Arr
             "linewidth": 0.7 * widths[k],
             "mutation_scale": 7 + 7 * sizes[k],
         }
-        patch = FancyArrowPatch(*segments[k], shrinkA=gap, shrinkB=gap, zorder=2, **shape, **arrow)
+        start, end = segments[k]
+        patch = FancyArrowPatch(start, end, shrinkA=gap, shrinkB=gap, zorder=2, **shape, **arrow)
         ax.add_patch(patch).set_in_layout(False)
 
 
@@ -199,7 +200,7 @@ def _draw_variables(
     ax.set_axis_off()
 
 
-def _add_key(axes: Array, links: Links, weights: Array, groups: list[tuple[Any, Array]]) -> None:
+def _add_key(axes: Array, links: Links, weights: Array, groups: list[tuple[Any, Any]]) -> None:
     from matplotlib.lines import Line2D
 
     kinds = [(POSITIVE, weights.max()), (NEGATIVE, weights.min())]

@@ -12,7 +12,7 @@ from stratgm.cli._report._rows import Rows
 from stratgm.cli._report._view import MOST_ROWS, View
 from stratgm.cli._wording import reword
 from stratgm.forecasting._contract import ForecasterInternals
-from stratgm.forecasting._walk_forward import walk_forward
+from stratgm.forecasting._walk_forward import BASELINES, walk_forward
 from stratgm.plot._canvas import (
     BLUE,
     SIGNED_MAP,
@@ -102,7 +102,7 @@ def history(view: View) -> None:
     page.figure(ax, caption)
     if len(names) > 1:
         caption = "The median forecast correlation, and the range of the middle 80% of pairs."
-        page.figure(_band(times, np.transpose(ranges), "correlation"), caption)
+        page.figure(_band(times, np.array(ranges).T, "correlation"), caption)
     typical = np.nanmedian(spread, axis=1)
     page.finding(
         f"The latest typical volatility is above that of {np.mean(typical < typical[-1]):.0%} of "
@@ -135,10 +135,10 @@ def _comparison(view: View, rows: Rows) -> None:
     page.heading("Beside the usual methods")
     options = {"start": JUDGED_FROM, "refit_every": None, **rows.arguments}
     result = None
-    for baselines in ({}, {"baselines": []}):  # they cannot take every table
+    for baselines in (BASELINES, ()):  # they cannot take every table
         try:
             with silenced() as said:
-                result = walk_forward(rows.X, view.model, **options, **baselines)
+                result = walk_forward(rows.X, view.model, baselines=baselines, **options)
             break
         except ValueError as error:
             page.paragraph(f"No comparison: {reword(str(error).partition(';')[0])}.")

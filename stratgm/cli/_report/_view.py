@@ -66,7 +66,7 @@ class View:
         low, high = (f"{values[k]:.3g}" for k in (values.argmin(), values.argmax()))
         if low == high:
             return f"{subject} is {low}{' everywhere' * (len(values) > 1)}."
-        first, last = self.name(values.argmin()), self.name(values.argmax())
+        first, last = self.name(int(values.argmin())), self.name(int(values.argmax()))
         return f"{subject} ranges from {low} ({first}) to {high} ({last})."
 
     def label_axis(self, ax: Any) -> None:
