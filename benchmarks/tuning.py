@@ -2,6 +2,7 @@
 
 Usage: python benchmarks/tuning.py sweep [--seeds N] [--criterion ebic] [--cache FILE]
        python benchmarks/tuning.py sectors PATH/sectors_data.csv [--baseline FOLDER]
+       python benchmarks/tuning.py paper
 
 "sweep" simulates each kind of model at three sample sizes, and compares the search with a fine grid
 on the same folds. The grid is placed without the search's own ranges. The shortfall is in
@@ -11,6 +12,9 @@ log-likelihood per row, or for a criterion in half its value per row.
 github.com/cvxgrp/strat_models. Of the rows before 2018, numbered from 0, those that are 3 mod 5 are
 left out and those that are 4 mod 5 are for the test. The test loss is the mean of
 y' theta y - log det theta. FOLDER holds another version's package, which is timed in the same run.
+
+"paper" gives the F1 of the tuned links in the setting of Songsiri (2015): three fused Granger
+models of 10 variables and 2 lags, with 50 rows each.
 """
 
 import argparse
@@ -143,6 +147,22 @@ def sweep(arguments) -> None:
     print(f"and {table.shortfall.max():.4f} at most")
 
 
+def paper(arguments) -> None:
+    warnings.simplefilter("ignore")
+    scores, between = [], ~np.eye(10, dtype=bool)
+    for seed in range(20):
+        shape = {"n_vertices": 3, "density": 0.2, "n_changes": 2}
+        truth = datasets.make_granger(10, lags=2, **shape, random_state=seed)
+        X, strata = truth.sample(50, random_state=seed)
+        model = stratgm.StratifiedGranger(graphs.path(3), lags=2, n_jobs=1)
+        tuned = Tuned(model).fit(X, strata=strata)
+        found, true = tuned.topology() & between, truth.topology & between
+        scores.append(2 * (found & true).sum() / (found.sum() + true.sum()))
+        if arguments.table:
+            print(seed, f"{scores[-1]:.2f}", f"{tuned.best_score_:.3f}", tuned.best_params_)
+    print(f"mean F1 {np.mean(scores):.2f}; {np.less(scores, 0.2).sum()} of 20 are below 0.2")
+
+
 def sectors(arguments) -> None:
     if arguments.baseline:
         print("baseline", flush=True)
@@ -192,7 +212,7 @@ def main() -> None:
     first.add_argument("--cache", type=Path, help="a file that keeps the grids' scores")
     second.add_argument("path", help="sectors_data.csv")
     second.add_argument("--baseline", help="the folder that holds another version of stratgm/")
-    for command, run in ((first, sweep), (second, sectors)):
+    for command, run in ((first, sweep), (second, sectors), (commands.add_parser("paper"), paper)):
         command.add_argument(
             "--table", action="store_true", help="print every problem or candidate"
         )

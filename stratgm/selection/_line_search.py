@@ -82,16 +82,15 @@ class Line:
         for before, gap, after in zip(steps, steps[1:], steps[2:], strict=False):
             (a, at_a), (b, at_b) = gap
             # The last links leave in no order, so a plateau's rim is rough.
-            near = self.resolution + (
-                RIM * (at_a - at_b) if is_on_plateau and math.inf > at_a > at_b else 0.0
-            )
+            far, at_far = before[0]
+            top = max((cost for cost in (at_far, at_a, at_b) if math.isfinite(cost)), default=0.0)
+            near = self.resolution + (RIM * max(top - at_b, 0.0) if is_on_plateau else 0.0)
             if not min(at_a, at_b) <= least + near < math.inf or self._is_flat(*gap):
                 continue
             # A plateau hides where it begins, and a shallow valley lies just before that.
             if b - a <= self.widest / (2 if self._is_flat(*after) else 1):
                 continue
             # Up to its minimum the cost is convex in the penalty itself, not in its logarithm.
-            far, at_far = before[0]
             fall = (at_far - at_a) * (10**b - 10**a) / (10**a - 10**far)
             if math.isnan(fall):  # nothing is known to the left
                 fall = math.inf if abs(at_a - at_b) > self.resolution else 0.0

@@ -88,3 +88,16 @@ def test_a_deeper_dip_beside_a_bump_is_found():
     assert 0.04 * 10 ** Line(cost, (-1.0, 2.0), (-7.0, 8.0), 0.42).search(1.0, 1) == pytest.approx(
         0.35, abs=0.03
     )
+
+
+def test_a_valley_between_two_points_at_the_height_of_the_plateau_is_found():
+    shape = {"n_vertices": 3, "density": 0.2, "n_changes": 2}
+    X, strata = datasets.make_granger(10, lags=2, **shape, random_state=17).sample(
+        50, random_state=17
+    )
+    model = StratifiedGranger(graphs.path(3), lags=2, strength=0.36, n_jobs=1)
+    tuned, grid = (
+        Tuned(model, {"alpha": a}).fit(X, strata=strata) for a in ("auto", [0.1, 0.2, 9])
+    )
+    assert tuned.best_score_ > grid.best_score_ - 0.005
+    assert tuned.topology().any()
