@@ -12,7 +12,7 @@ import stratgm
 FIRST = recorded.DATA / "release-1"
 CASES = [
     pytest.param(release, name, id=f"{release.name}-{name}")
-    for release in recorded.RELEASES
+    for release in (*recorded.RELEASES, recorded.INTERIM)
     for name in sorted(path.name.removesuffix(".json.xz") for path in release.glob("*.json.xz"))
 ]
 CHECKPOINTS = [

@@ -4,7 +4,8 @@
 
 writes tests/storage/data/release-<number>, and never replaces a file. For each case that is a model
 file, a pickle, and the answers of every public attribute and method (see `recorded`); and for each
-model and coupling, the checkpoint of a fit that was stopped shortly before it converged.
+model and coupling, the checkpoint of a fit that was stopped shortly before it converged. With
+"interim" for the number, it records only the cases in INTERIM, which came after the last release.
 """
 
 import lzma
@@ -97,6 +98,26 @@ CASES = MODELS | {
         },
     ),
 }
+GAPS = f"{GROUPED}.mask(np.arange(1200).reshape(240, 5) % 35 % 11 == 0).assign(group=rows.group)"
+GRADES = "pd.Categorical.from_codes(rows['classes'], ['low', 'mid', 'high'], ordered=True)"
+SOME_PATHS = "paths='x ~ w; y ~ x + w; z ~ y'"
+INTERIM = {
+    "covariance-latent": case("Covariance", "alpha=0.2, latent=0.1, latent_strength=0.5"),
+    "covariance-tails": case("Covariance", "alpha=0.05, df=5, missing='model'", GAPS),
+    "covariance-copula": case(
+        "Covariance", "alpha=0.05, copula=True, missing='model'", f"{GAPS}.assign(z={GRADES})"
+    ),
+    "covariance-blocks": case(
+        "Covariance", "alpha=0.05, blocks=list('ppqr'), missing='drop'", GAPS
+    ),
+    "sem-gaps": case("SEM", f"{SOME_PATHS}, missing='model', refit=True", GAPS),
+    "ising": case("Ising", "alpha=0.02", f"({PLAIN} > 1.2).assign(group=rows.group)"),
+}
+CASES |= INTERIM
+REFUSED = {
+    "covariance-tails": ("fit_covariances",),
+    "covariance-copula": ("fit_covariances", "conditional"),
+}
 WARM = ("covariance", "ar", "ar-uncoupled", "granger", "spectral", "sem", "squared", "logistic")
 for name in (*WARM, "distribution"):
     CASES[f"{name}-warm"] = f"{CASES[name][0]}.set_params(warm_start=True)", CASES[name][1]
@@ -120,6 +141,11 @@ QUESTIONS = {
     "at": [f"model.at({LABEL})"],
     "compare": [f"model.compare({OTHER}, {LABEL})"],
     "conditional": [f"model.conditional({SOME}, observed=model.variables_[:2])"],
+    "conditional_probability": [f"model.conditional_probability({SOME})"],
+    "difference_table": [f"model.difference_table({OTHER}, {LABEL})"],
+    "impute": [f"model.impute({SOME}.assign(x=np.nan))"],
+    "invariance_table": ["model.invariance_table()"],
+    "precision_csr": [f"model.precision_csr({LABEL}).toarray()"],
     "fit": [
         "copy(model).fit(X, y).objective_",
         "copy(model).fit(X, y).best_params_",
@@ -176,10 +202,10 @@ def write_rows(path):
     np.savez_compressed(path, **dict(zip("wxyz", X.T, strict=True)), **labels, **targets)
 
 
-def answers(names):
+def answers(names, refused):
     found = {"model": recorded.describe(names["model"])}
     for method in recorded.public_names(names["model"])[1]:
-        if method.startswith(SCIKIT_LEARNS):
+        if method.startswith(SCIKIT_LEARNS) or method in refused:
             continue
         errors = []
         for question in (template.format(method) for template in QUESTIONS[method]):
@@ -206,7 +232,7 @@ def record_case(release, name, estimator, inputs):
         "inputs": inputs,
         "file": file.relative_to(recorded.DATA).as_posix(),
         "random_stream": recorded.random_stream(),
-        "answers": answers(names | {"model": stratgm.load(file)}),
+        "answers": answers(names | {"model": stratgm.load(file)}, REFUSED.get(name, ())),
     }
     recorded.write(release / f"{name}.json.xz", record)
     if name == "sem-refit":
@@ -240,15 +266,16 @@ def record_checkpoints(release, scratch):
 
 
 if __name__ == "__main__":
-    release = recorded.DATA / f"release-{int(sys.argv[1])}"
+    is_interim = sys.argv[1] == "interim"
+    release = recorded.INTERIM if is_interim else recorded.DATA / f"release-{int(sys.argv[1])}"
     print(f"recording {stratgm.__file__} in {release}")
     release.mkdir(exist_ok=True)
     if not (release / "rows.npz").exists():
         write_rows(release / "rows.npz")
-    for name, (estimator, inputs) in CASES.items():
+    for name, (estimator, inputs) in (INTERIM if is_interim else CASES).items():
         if not (release / f"{name}.json.xz").exists():
             print(name, flush=True)
             record_case(release, name, estimator, inputs)
-    if not (release / "checkpoints.zip").exists():
+    if not is_interim and not (release / "checkpoints.zip").exists():
         with tempfile.TemporaryDirectory() as scratch:
             record_checkpoints(release, Path(scratch))

@@ -23,9 +23,17 @@ import stratgm
 
 DATA = Path(__file__).parents[1] / "storage" / "data"
 RELEASES = sorted(DATA.glob("release-*"))
+INTERIM = DATA / "interim"
 
 EXACT, ITERATIVE = 1e-8, 1e-4  # relative to an array's largest entry
-SOLVES_AGAIN = ("alpha_max(", "summary(", ".fit(", ".fit_covariances(")
+SOLVES_AGAIN = (
+    "alpha_max(",
+    "summary(",
+    ".fit(",
+    ".fit_covariances(",
+    "difference_table(",
+    "invariance_table(",
+)
 
 
 def write(path, content):
