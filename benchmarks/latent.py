@@ -4,7 +4,7 @@
 
 Both solve the same problem on correlation matrices, from cold, on one thread. stratgm stops by its
 own rule. GGLasso is stopped at the first iteration whose objective is as near the optimum, which no
-stopping rule could better. Times are the least CPU time of five.
+stopping rule could better. Times are the least CPU time of three.
 """
 
 import argparse
@@ -12,16 +12,17 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
-from gglasso.solver.admm_solver import ADMM_MGL
-from gglasso.solver.single_admm_solver import ADMM_SGL
+from gglasso.solver import admm_solver, single_admm_solver
 from threadpoolctl import threadpool_limits
 
 from stratgm import StratifiedCovariance, graphs
 
-TOL, MOST_ITERATIONS = 1e-6, 4096
+TOL, MOST_ITERATIONS = 1e-6, 1000
 NEVER = {"tol": 1e-30, "rtol": 1e-30}
 
 
@@ -52,36 +53,42 @@ def objective(
     return float(total + model.latent * np.einsum("kii->", L))
 
 
-def gglasso(model: StratifiedCovariance, S: np.ndarray, iterations: int) -> float:
+def gglasso(model: StratifiedCovariance, S: np.ndarray, iterations: int) -> None:
     options = {"latent": True, "mu1": model.latent, "max_iter": iterations, **NEVER}
     start = np.tile(np.eye(S.shape[1]), (len(S), 1, 1))
     with contextlib.redirect_stdout(io.StringIO()):
         if len(S) == 1:
-            found, _ = ADMM_SGL(S[0], model.alpha, start[0], **options)
+            single_admm_solver.ADMM_SGL(S[0], model.alpha, start[0], **options)
         else:
             kind = "GGL" if model.coupling == "group" else "FGL"
-            found, _ = ADMM_MGL(S, model.alpha, model.strength, kind, start, **options)
-    return objective(model, S, found["Theta"].reshape(S.shape), found["L"].reshape(S.shape))
+            admm_solver.ADMM_MGL(S, model.alpha, model.strength, kind, start, **options)
 
 
 def seconds(function: Callable[[], object]) -> float:
     times = []
-    for _ in range(5):
+    for _ in range(3):
         started = time.process_time()
         function()
         times.append(time.process_time() - started)
     return min(times)
 
 
-def least(is_enough: Callable[[int], bool]) -> int:
-    """To within a sixteenth, from below."""
-    low, high = 8, 16
-    while high < MOST_ITERATIONS and not is_enough(high):
-        low, high = high, 2 * high
-    for _ in range(4):
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return low + 1
+def iterations_to(target: float, model: StratifiedCovariance, S: np.ndarray) -> int:
+    """GGLasso's, found by watching the iterates that its stopping rule is shown."""
+    module = single_admm_solver if len(S) == 1 else admm_solver
+    rule = module.ADMM_stopping_criterion
+
+    def watch(*state: Any) -> Any:
+        if objective(model, S, state[2].reshape(S.shape), state[3].reshape(S.shape)) <= target:
+            raise StopIteration
+        return rule(*state)
+
+    with mock.patch.object(module, "ADMM_stopping_criterion", side_effect=watch) as watched:
+        try:
+            gglasso(model, S, MOST_ITERATIONS)
+        except StopIteration:
+            return watched.call_count
+    raise RuntimeError(f"GGLasso did not reach {target} in {MOST_ITERATIONS} iterations")
 
 
 def compare(name: str, S: np.ndarray, coupling: str | None, alpha: float, latent: float) -> None:
@@ -91,10 +98,10 @@ def compare(name: str, S: np.ndarray, coupling: str | None, alpha: float, latent
     def ours(tol: float) -> StratifiedCovariance:
         return model.set_params(tol=tol, verbose=False).fit_covariances(S, 1000)
 
-    best = objective(ours(1e-10), S, model.sparse_precision_, model.low_rank_)
+    best = objective(ours(1e-9), S, model.sparse_precision_, model.low_rank_)
     mine = seconds(lambda: ours(TOL))
     gap = (objective(model, S, model.sparse_precision_, model.low_rank_) - best) / abs(best)
-    count = least(lambda count: gglasso(model, S, count) - best <= gap * abs(best))
+    count = iterations_to(best + gap * abs(best), model, S)
     theirs = seconds(lambda: gglasso(model, S, count))
     print(
         f"{name:30}{model.rank_.max():5}{gap:9.0e}{mine:8.2f} s{model.n_iter_:5}"
@@ -108,7 +115,7 @@ def main() -> None:
     parser.add_argument("--returns", help="a table of daily returns, with dates first")
     path = parser.parse_args().returns
     print(f"{'':30}{'rank':>5}{'gap':>9}{'stratgm':>15}{'GGLasso':>15}{'ratio':>7}")
-    for n in (200, 500):
+    for n in (200, 400):
         compare(f"{n} variables", simulated(n, 1), None, 0.05, 0.5)
     for coupling in ("group", "fused"):
         compare(f"5 x 100 variables, {coupling}", simulated(100, 5), coupling, 0.05, 0.5)

@@ -35,6 +35,8 @@ def facts_of(saved: SavedModel) -> dict[str, Any]:
     if saved.kind.is_network and not Internals(model).is_in_shards:  # which would all be read
         links = model.topology().sum() / len(model.graph_)
         facts["links_per_vertex"] = float(links / (2 if Internals(model).is_undirected else 1))
+    if hasattr(model, "rank_"):
+        facts["factors_per_vertex"] = float(model.rank_.mean())
     if isinstance(saved.model, NetworkDiscovery):
         facts["fdr"], facts["lags"] = saved.model.fdr, saved.model.lags_ or None
     if isinstance(saved.model, Tuned):

@@ -173,7 +173,7 @@ def edges(study: Study, space: Space, best: Trial) -> list[str]:
     """What to tell the user about each option whose best value is at an end of its range."""
     notes, data = [], study.folding.data
     for name, value in best.point.items():
-        if isinstance(value, bool) or not isinstance(value, Real) or value == 0:
+        if isinstance(value, bool) or not isinstance(value, Real) or value in (0, math.inf):
             continue
         start, option = f"the best {name}, {value:.4g}, is", name.partition(".")[0]
         if name in space.grids:

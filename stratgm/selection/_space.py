@@ -17,6 +17,8 @@ from stratgm.selection._study import Point
 NOT_MODELS = ("by", "backend", "n_jobs", "verbose", "warm_start", "checkpoint")
 # The values of these score different rows, or different transforms of them.
 NOT_COMPARABLE = ("missing", "copula", "max_gap")
+# Student's degrees of freedom, about evenly spaced in 1 / df. Each needs statistics of its own.
+TAILS = (np.inf, 30.0, 15.0, 9.0, 6.0, 4.0, 3.0, 2.2)
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Space:
             elif name == "strength" and estimator.coupling != "group":
                 factors = [f for f, g in data.schema.graph.factors.items() if g.weights.any()]
                 space.searched += [f"strength.{factor}" for factor in factors] or [name]
+            elif name == "df":
+                space.grids[name] = list(TAILS)
             elif orders := _lag_orders(name, data):
                 space.grids[name], space.order = orders, name
             else:

@@ -23,6 +23,7 @@ def tabulate(study: Study, trials: list[Trial]) -> dict[str, Array]:
         return np.array([trial.total(name) for trial in trials])
 
     if study.job.count_freedom:
+        table = {"param_df" if name == "df" else name: column for name, column in table.items()}
         scores = {c: np.array([t.criteria.get(c, np.nan) for t in trials]) for c in CRITERIA}
         table["score"] = scores[str(study.criterion)].copy()
         rest = {"log_likelihood": totals("log_likelihood"), "df": totals("freedom")} | scores

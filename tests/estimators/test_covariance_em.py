@@ -6,7 +6,7 @@ import pytest
 import reference
 from scipy import optimize, stats
 
-from stratgm import StratifiedCovariance, graphs
+from stratgm import StratifiedCovariance, Tuned, graphs
 
 
 def sample(counts, n=4, share=0.2, seed=0):
@@ -202,6 +202,15 @@ def test_alpha_max_is_where_the_last_link_leaves(options):
     top = model.alpha_max(X, strata=strata)
     assert not model.set_params(alpha=1.02 * top).fit(X, strata=strata).topology().any()
     assert model.set_params(alpha=0.98 * top).fit(X, strata=strata).topology().any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("truth", "near"), [(4, [3, 4, 6]), (np.inf, [np.inf])])
+def test_tuning_finds_the_tails(truth, near):
+    X = stats.multivariate_t(None, np.eye(5) + 0.5, truth, seed=0).rvs(1500)
+    tuned = Tuned(StratifiedCovariance(), ["df"], criterion="bic").fit(X)
+    assert tuned.best_params_["df"] in near
+    assert tuned.best_params_["df"] in tuned.results_.param_df.tolist()
 
 
 def test_parquet_gives_the_fit_of_the_frame(tmp_path):

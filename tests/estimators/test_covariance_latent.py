@@ -176,6 +176,8 @@ def test_tuning_chooses_the_true_rank():
     grid = {"alpha": [0.1, 0.05, 0.02], "latent": [10.0, 0.4, 0.1, 0.01]}
     tuned = stratgm.Tuned(StratifiedCovariance(), grid, criterion="bic").fit(X)
     assert tuned.best_estimator_.rank_.tolist() == [2]
+    tuned.set_params(params=["alpha", "latent"]).fit(sample([2000], 16, 3, seed=2)[0])
+    assert tuned.best_estimator_.rank_.tolist() == [3]
 
 
 @pytest.mark.parametrize(

@@ -280,8 +280,6 @@ class StratifiedCovariance(SecondMomentEstimator):
 
     def _search_range(self, name: str, summary: Summary) -> tuple[float, float, float] | None:
         """The low end, start and high end of a search, where only this model knows the scale."""
-        if name == "df":
-            return 2.5, 8.0, 250.0
         if name not in ("latent", "latent_strength"):
             return None
         weights = loss_weights(summary.statistics["counts"], self.weighting)
@@ -291,8 +289,9 @@ class StratifiedCovariance(SecondMomentEstimator):
         return not self.copula
 
     def _count_parameters(self, free: float) -> float:
+        tails = float(self.df_ < np.inf)
         if not hasattr(self, "rank_"):
-            return free
+            return free + tails
         units, n = np.outer(self.scale_, self.scale_), len(self.variables_)
         weights = loss_weights(self.counts_, self.weighting)
         graph = self.graph_.scaled(self.latent_strength)
@@ -300,7 +299,7 @@ class StratifiedCovariance(SecondMomentEstimator):
             self.rank_, self.low_rank_ * units, self.scatter_ / units, weights, graph
         )
         most = int(np.count_nonzero(weights)) * Packing(n, np.iscomplexobj(self.mean_)).size
-        return min(free, float(most))
+        return min(free, float(most)) + tails
 
     def _problem(self, summary: Summary) -> Problem:
         if summary.is_indefinite and not self.ridge:
