@@ -2,7 +2,6 @@
 
 import doctest
 import importlib
-import os
 import pkgutil
 import re
 import subprocess
@@ -11,12 +10,12 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+import snippets
 
 import stratgm
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"(<!-- no-run -->\s*)?^```(\w*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 NAMESPACES = ["", ".datasets", ".distributed", ".graphs", ".losses", ".metrics", ".penalties"]
 NAMESPACES += [".plot", ".selection"]
 
@@ -25,22 +24,28 @@ matplotlib.use("Agg")
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run(page, tmp_path, monkeypatch):
-    """Python blocks run in order. So do shell blocks that hold only stratgm commands."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    namespace = {"__name__": "__main__"}
-    for skip, language, code in BLOCK.findall(page.read_text()):
-        commands = code.replace("\\\n", " ").splitlines()
-        if language == "python" and not skip:
-            exec(compile(code, page.name, "exec"), namespace)
-        elif not skip and language == "sh" and all(c.startswith("stratgm ") for c in commands):
-            subprocess.run(["sh", "-ec", code], check=True)
+    snippets.run(page)
 
 
-@pytest.mark.parametrize("page", [*PAGES, *ROOT.glob("[a-z]*/README.md")], ids=str)
+@pytest.mark.parametrize(
+    "name",
+    ["networks", "forecasts", pytest.param("cluster", marks=[pytest.mark.ray, pytest.mark.slow])],
+)
+def test_a_tutorial_makes_the_pictures_that_it_shows(name, tmp_path):
+    page = ROOT / "docs" / "tutorials" / f"{name}.md"
+    subprocess.run([sys.executable, snippets.__file__, page], cwd=tmp_path, check=True)
+    shown = set(re.findall(r"images/(\w+\.png)", page.read_text()))
+    assert shown
+    assert shown == {picture.name for picture in tmp_path.glob("*.png")}
+
+
+@pytest.mark.parametrize(
+    "page", [*PAGES, *ROOT.glob("docs/*/*.md"), *ROOT.glob("[a-z]*/README.md")], ids=str
+)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(
-        r"\]\((?!http)([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text())
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", snippets.BLOCK.sub("", page.read_text())
     ):
         path = page.parent / target if target else page
         assert path.exists(), target

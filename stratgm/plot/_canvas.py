@@ -27,14 +27,14 @@ def one_axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def grid_of_axes(axes: Any, count: int, columns: int, inches: float, **options: Any) -> Array:
+def grid_of_axes(axes: Any, count: int, columns: int, inches: float, wider: float = 0.0, **options: Any) -> Array:
     """The caller's ``count`` axes, or new ones in rows of ``columns``; a flat array."""
     if axes is not None:
         if np.size(axes) != count:
             raise ValueError(f"this picture has {count} panels, but axes has {np.size(axes)}")
         return np.ravel(axes)
     rows = math.ceil(count / columns)
-    size = (max(columns * inches, 4.5), max(rows * inches + 0.5, 4.0))
+    size = (max(columns * (inches + wider), 4.5), max(rows * inches + 0.5, 4.0))
     options |= {"figsize": size, "layout": "constrained", "squeeze": False}
     grid = pyplot().subplots(rows, columns, **options)[1].ravel()
     for unused in grid[count:]:

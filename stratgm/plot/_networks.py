@@ -71,7 +71,8 @@ def networks(
     clear, ties = least_clear(weights), strong_ties(weights)
     places, on_circle = places_for(positions, links.nodes, ties, group)
     inches = float(np.clip(1.2 + 0.7 * np.sqrt(size), 3.4, 9.0))
-    axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches), inches)
+    wider = on_circle * float(np.clip(0.13 * max(len(str(n)) for n in links.nodes) - 0.6, 0, 3))
+    axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches + wider), inches, wider)
     heaviest, colours = np.abs(weights).max() or 1.0, _group_colours(len(names))
     for ax, label, own in zip(axes, labels, weights, strict=True):
         _draw_links(ax, links, own / heaviest, clear / heaviest, places)
@@ -195,7 +196,7 @@ def _draw_variables(
             turn = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
         offset = {"xytext": tuple(out * away), "textcoords": "offset points"}
         ax.annotate(text(node), place, rotation_mode="anchor", **offset, **turn, **style)
-    ax.margins(0.2 if on_circle else 0.08 if size <= 40 else 0.04)
+    ax.margins(0.14 if on_circle else 0.08 if size <= 40 else 0.04)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
 

@@ -166,11 +166,11 @@ def _lines(ax: Any, factors: dict[str, Graph], values: Array) -> None:
 def _heat_map(ax: Any, factors: dict[str, Graph], values: Array, name: str) -> None:
     finite = values[np.isfinite(values)]
     colours: dict[str, Any] = {}
-    if len(finite) and finite.min() < 0 < finite.max():
-        extent = np.abs(finite).max()
+    extent = np.abs(finite).max(initial=0.0)
+    if extent and min(-finite.min(), finite.max()) > 0.1 * extent:  # both signs matter
         colours = {"cmap": SIGNED_MAP, "vmin": -extent, "vmax": extent}
     image = ax.imshow(values.T, origin="lower", aspect="auto", interpolation="nearest", **colours)
     ax.figure.colorbar(image, ax=ax, label=name)
     for axis, (title, factor) in zip((ax.xaxis, ax.yaxis), factors.items(), strict=True):
-        label_ticks(axis, meanings(factor))
+        label_ticks(axis, meanings(factor), 13 if axis is ax.xaxis else 20)
         axis.set_label_text(text(title))
