@@ -47,6 +47,7 @@ nav:
       - sem.md
       - ising.md
       - regression.md
+      - real-data.md
       - time-series.md
       - links.md
       - graphs.md

@@ -27,7 +27,9 @@ def one_axes(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     return pyplot().subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
-def grid_of_axes(axes: Any, count: int, columns: int, inches: float, wider: float = 0.0, **options: Any) -> Array:
+def grid_of_axes(
+    axes: Any, count: int, columns: int, inches: float, wider: float = 0.0, **options: Any
+) -> Array:
     """The caller's ``count`` axes, or new ones in rows of ``columns``; a flat array."""
     if axes is not None:
         if np.size(axes) != count:
