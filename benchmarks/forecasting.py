@@ -1,75 +1,99 @@
-"""Walk-forward losses of CovarianceForecaster, with default settings, on three sets of returns.
+"""CovarianceForecaster beside its rivals: losses, portfolios, horizons, and what stratifying adds.
 
-    python benchmarks/forecasting.py [SECTORS_CSV] [--earlier]
+    python benchmarks/forecasting.py [FILE:START ...] [--speed FILE]
 
-The stocks and factors ship in skfolio. SECTORS_CSV is examples/data/sectors_data.csv of
-github.com/cvxgrp/strat_models: dates, then the percent returns of nine sector funds.
+A FILE is a CSV table of dates and percent returns, whose complete rows are used. Every method is
+fitted once to the rows before the date START, and judged on the others. Without a file, the 20
+stocks that ship in skfolio are judged from 2016 on.
 
-The years from 2016 on are judged. With --earlier they are removed before anything is computed,
-and the last part of what remains is judged: use that to compare settings.
+--speed times one fit to the first 1,000 rows, at 200 columns and at all, beside DCC's.
 """
 
 import argparse
 import time
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from skfolio.datasets import load_factors_dataset, load_sp500_dataset
+from threadpoolctl import threadpool_limits
 
-import stratgm
+from stratgm import CovarianceForecaster, walk_forward
+from stratgm.forecasting._measures import judge
+from stratgm.forecasting._walk_forward._dcc import dcc
 
-CUT = "2016-01-01"
-EARLIER_CUTS = {"stocks": "2000-01-01", "factors": "2015-01-01", "sectors": "2006-01-01"}
-BLOCK = 63  # rows; losses this far apart are taken to be independent
-
-
-def load(sectors_path: str | None) -> dict[str, pd.DataFrame]:
-    prices = {"stocks": load_sp500_dataset(), "factors": load_factors_dataset()}
-    returns = {name: 100 * np.log(table).diff().iloc[1:] for name, table in prices.items()}
-    if sectors_path is not None:
-        sectors = pd.read_csv(sectors_path, index_col=0, parse_dates=True).iloc[:, :9]
-        if (repeated := sectors.index.duplicated()).any():
-            print(f"sectors: left out {repeated.sum()} rows that repeat a date")
-        returns["sectors"] = sectors[~repeated]
-    return returns
+VARIANTS = {
+    "no regimes": {"bins": 1},
+    "no regimes, same coefficients": {"bins": 1, "asset_strength": 1e6},
+    "no regimes, separate coefficients": {"bins": 1, "asset_strength": 1e-6},
+}
 
 
-def standard_error(differences: pd.Series) -> float:
-    """Of the mean, from the means of blocks of consecutive rows."""
-    blocks = np.array_split(differences.to_numpy(), max(2, len(differences) // BLOCK))
-    return np.std([block.mean() for block in blocks], ddof=1) / np.sqrt(len(blocks))
+def read(path: str) -> pd.DataFrame:
+    return pd.read_csv(path, index_col=0, parse_dates=True)
 
 
-def report(name: str, returns: pd.DataFrame, start: str, refit_every: int | None) -> None:
+def stocks() -> pd.DataFrame:
+    from skfolio.datasets import load_sp500_dataset
+
+    return 100 * np.log(load_sp500_dataset()).diff().iloc[1:]
+
+
+def horizon_gains(returns: pd.DataFrame, start: str) -> dict[int, float]:
+    """The fall in the loss of sums of h rows, from h times the forecast of one row."""
+    model = CovarianceForecaster().fit(returns[returns.index < start])
+    later = returns[returns.index >= start]
+    daily, gains = model.predict(later), {}
+    for h in (5, 21):
+        sums = later.rolling(h).sum().to_numpy()[h:]
+        scaled, own = (
+            judge(S[:-h], sums).loss for S in (h * daily, model.predict(later, horizon=h))
+        )
+        gains[h] = round(float(np.mean(scaled - own)), 3)
+    return gains
+
+
+def report(name: str, whole: pd.DataFrame, start: str) -> None:
+    returns = whole.dropna()
+    judged = partial(walk_forward, returns, start=start, refit_every=None)
+    result = judged(baselines=["CM-IEWMA", "DCC", "iterated EWMA"])
+    print(f"\n{name}: {returns.shape[1]} columns from {start}\n{result}")
+    for variant, options in VARIANTS.items():
+        loss = judged(CovarianceForecaster(**options), baselines=[]).losses["forecaster"]
+        print(f"{variant}: loss {(loss - result.losses['forecaster']).mean():+.3f}")
+    if len(returns) < len(whole):
+        losses = walk_forward(whole, start=start, refit_every=None, baselines=[]).losses
+        loss = losses.loc[result.losses.index, "forecaster"].mean()
+        print(f"with the rows that have blanks: loss {loss:.3f}")
+    print(f"gain by horizon: {horizon_gains(returns, start)}", flush=True)
+
+
+def speed(X: np.ndarray) -> None:
     began = time.process_time()
-    result = stratgm.walk_forward(returns, start=start, refit_every=refit_every)
-    seconds = time.process_time() - began
-    gain = result.losses["iterated EWMA"] - result.losses["forecaster"]
-    by_year = gain.groupby(gain.index.year).mean()
-    fits = "fitted once" if refit_every is None else f"refitted every {refit_every} rows"
-    print(f"\n{name}, {by_year.index[0]} to {by_year.index[-1]}, {fits} ({seconds:.1f} s of CPU)")
-    print(result)
-    print(
-        f"gain over iterated EWMA {gain.mean():.3f} (standard error {standard_error(gain):.3f}), "
-        f"ahead in {(by_year > 0).sum()} of {len(by_year)} years"
-    )
+    CovarianceForecaster(n_jobs=1).fit(X)
+    fitted = time.process_time()
+    next(dcc(X, range(len(X) - 1, len(X)), X.var(axis=0)))
+    own, rival = fitted - began, time.process_time() - fitted
+    print(f"{X.shape[1]} columns: {own:.1f} s of CPU, {own / rival:.1f} times DCC's")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("sectors", nargs="?", metavar="SECTORS_CSV")
-    parser.add_argument("--earlier", action="store_true", help="use only the years before 2016")
+    parser.add_argument("sets", nargs="*", metavar="FILE:START")
+    parser.add_argument("--speed", metavar="FILE")
     arguments = parser.parse_args()
-    for name, returns in load(arguments.sectors).items():
-        start = CUT
-        if arguments.earlier:
-            returns, start = returns[returns.index < CUT], EARLIER_CUTS[name]
-        for refit_every in (None, 250):
-            report(name, returns, start, refit_every)
-    if arguments.sectors is None:
-        print("\nThe sector returns were left out; give their CSV file as an argument.")
+    for path, _, start in (text.rpartition(":") for text in arguments.sets):
+        report(Path(path).name, read(path), start)
+    if arguments.speed:
+        X = read(arguments.speed).dropna().to_numpy()[:1000]
+        CovarianceForecaster().fit(X[:200, :3])  # loads the kernels
+        with threadpool_limits(1):
+            speed(X[:, :200])
+            speed(X)
+    elif not arguments.sets:
+        report("stocks", stocks(), "2016")
 
 
 if __name__ == "__main__":

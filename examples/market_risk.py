@@ -3,9 +3,11 @@
 A day's regime comes from the 20 days before it: how far the stocks moved, and which way. Models
 are fitted to the years before 2016 and judged on 2016 to 2022, by the mean of
 ``y' theta y - log det theta`` for percent log returns y and the forecast precision theta.
+Then `CovarianceForecaster` is judged on the same days, beside CM-IEWMA and DCC.
 The heat map goes to output/market_risk.png.
 """
 
+from functools import partial
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,7 +16,7 @@ import pandas as pd
 from skfolio.datasets import load_sp500_dataset
 from sklearn.base import clone
 
-from stratgm import StratifiedCovariance, Tuned, graphs, walk_forward
+from stratgm import CovarianceForecaster, StratifiedCovariance, Tuned, graphs, walk_forward
 
 TEST_START = "2016-01-01"
 DAYS, BINS = 20, 10
@@ -57,6 +59,23 @@ def draw(model, pooled, binner, path):
     print(f"Equal weights risk {risk.min():.0f}% to {risk.max():.0f}% a year by regime: see {path}")
 
 
+def compare_forecasts(history):
+    print("\nThe forecaster and its rivals, which all follow the market day by day ...", flush=True)
+    judged = partial(walk_forward, history, start=TEST_START, refit_every=None)
+    rivals = judged(baselines=["CM-IEWMA", "DCC", "iterated EWMA", "EWMA"]).summary
+    columns = ["loss", "loss_difference", "loss_se", "realized_risk", "var_exceeded"]
+    print(rivals[columns].round(3).to_string())
+
+    unstratified = CovarianceForecaster(asset_strength=1e6, bins=1)
+    plain = judged(unstratified, baselines=[]).summary.loc["forecaster", "loss"]
+    print(
+        f"With the same coefficients for every stock and no regimes its loss is {plain:.2f}. So "
+        f"stratifying gives {plain - rivals.loc['forecaster', 'loss']:.2f}\nof its lead of "
+        f"{rivals.loc['CM-IEWMA', 'loss_difference']:.2f} over CM-IEWMA, and the learnt "
+        "volatilities and correlations give the rest."
+    )
+
+
 def main():
     history = 100 * np.log(load_sp500_dataset()).diff().iloc[1:]
     conditions = market_conditions(history)
@@ -80,18 +99,10 @@ def main():
     print(f"  objective {on_ray.objective_:.6f}, against {model.objective_:.6f} locally")
     print(f"  the precision matrices differ by {difference:.0e} of their largest entry")
 
-    print("\nTuning the forecaster, which stratifies what an iterated EWMA leaves ...", flush=True)
-    forecasts = walk_forward(history, start=TEST_START, refit_every=None).summary["loss"]
-    losses = {
-        "pooled covariance": loss(pooled, returns[~train]),
-        "stratified covariance": loss(model, returns[~train], regimes[~train]),
-        "EWMA": forecasts["EWMA"],
-        "iterated EWMA": forecasts["iterated EWMA"],
-        "CovarianceForecaster": forecasts["forecaster"],
-    }
     print("\nLoss from 2016 on (lower is better)")
-    for name, value in losses.items():
-        print(f"  {name:<24}{value:6.2f}")
+    print(f"  one pooled covariance  {loss(pooled, returns[~train]):6.2f}")
+    print(f"  stratified by regime   {loss(model, returns[~train], regimes[~train]):6.2f}")
+    compare_forecasts(history)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from .estimators._regressor import StratifiedRegressor
 from .estimators._sem import IdentificationWarning, StratifiedSEM
 from .estimators._spectral import StratifiedSpectral
 from .forecasting._forecaster import CovarianceForecaster
+from .forecasting._risk import PortfolioRisk
 from .forecasting._walk_forward import WalkForwardResult, walk_forward
 from .selection._tuned import Tuned
 from .solver._solution import Solution
@@ -26,6 +27,7 @@ __all__ = [
     "IdentificationWarning",
     "NetworkDiscovery",
     "PermutationTest",
+    "PortfolioRisk",
     "Solution",
     "StratifiedAR",
     "StratifiedClassifier",

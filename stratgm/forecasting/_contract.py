@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from stratgm._typing import Array
-from stratgm.forecasting import _risk
-from stratgm.forecasting._forecaster import BEFORE, CovarianceForecaster
+from stratgm.forecasting import _risk, _warmup
+from stratgm.forecasting._forecaster import CovarianceForecaster
+from stratgm.forecasting._stream import BEFORE, Chunk
 
 
 class ForecasterInternals:
@@ -27,7 +28,7 @@ class ForecasterInternals:
     @property
     def least_rows(self) -> int:
         """The length of the shortest history that can be fitted."""
-        return self.model._least_rows()
+        return _warmup.least_rows(self.model.warmup, self.model.n_splits)
 
     @property
     def names(self) -> list[Hashable] | None:
@@ -58,9 +59,7 @@ class ForecasterInternals:
         level, shape = self.model.level_, self.model._shape_
         return level if shape is None else level * np.einsum("kii->ki", shape.covariance_).mean(1)
 
-    def forecasts_of(
-        self, X: ArrayLike, features: ArrayLike | None
-    ) -> Iterator[tuple[slice, Array, Array]]:
+    def forecasts_of(self, X: ArrayLike, features: ArrayLike | None) -> Iterator[Chunk]:
         """Chunks of the rows that follow those seen, with the root and forecast before each row.
 
         `predict` gives the forecast made after each row instead, and holds all of them at once.

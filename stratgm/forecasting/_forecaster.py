@@ -1,14 +1,12 @@
-"""Covariance forecasts: a first stage of moving averages, corrected by regime.
+"""The forecaster's interface: its options, and the state that it keeps between calls.
 
-The first stage is `_learnt` or `_filter`. Either moves a state of plain arrays along the rows, and
-gives each row's residual and the root of its forecast. This module keeps the state between calls.
+`_learnt` or `_filter` is its first stage, `_regimes` its second, and `_stream` runs both.
 """
 
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, fields
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,15 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from stratgm import graphs
-from stratgm._checks import (
-    listing,
-    one_of,
-    positive,
-    recorded_warnings,
-    recording,
-    warn,
-    whole_number,
-)
+from stratgm._checks import one_of, positive, recorded_warnings, recording, whole_number
 from stratgm._memory import require_memory
 from stratgm._progress import Progress
 from stratgm._typing import Array
@@ -34,26 +24,18 @@ from stratgm.data._inputs import as_frame, by_columns
 from stratgm.distributed._choose import count_jobs
 from stratgm.estimators._base import estimator_class
 from stratgm.estimators._covariance import StratifiedCovariance
-from stratgm.forecasting import _filter, _learnt, _risk, _search, _supported, _volatility
-from stratgm.forecasting._assets import tie_assets, vertices_of
-from stratgm.forecasting._history import ReturnHistory, as_rows, check_variation, read_history
+from stratgm.forecasting import _filter, _learnt, _regimes, _risk, _warmup
+from stratgm.forecasting._history import ReturnHistory, as_rows, read_history
+from stratgm.forecasting._learnt._assets import tie_assets, vertices_of
+from stratgm.forecasting._learnt._volatility import FEATURES
 from stratgm.forecasting._measures import judge, log_likelihood
-from stratgm.forecasting._regimes import (
-    DEFAULT_BINS,
-    FeatureSpec,
-    Regimes,
-    describe_features,
-    own_features,
-)
+from stratgm.forecasting._regimes import _features, _search, _supported
+from stratgm.forecasting._stream import AFTER, BEFORE, Chunk, Position, Stream
+from stratgm.forecasting._universe import ColumnChange, Universe, check_columns
 
 BASES = ("auto", "ewma")
 HALFLIVES = ("volatility_halflife", "correlation_halflife", "size_halflife", "direction_halflife")
-LEAST_BLOCK = 5  # rows between the cuts of the forward splits
-REGIME_FADES = 4.0  # rows ahead at which half of a regime's correction is left
 INACTIVE = 21  # rows without an observation, after which a column counts as delisted
-
-Steps = _filter.Steps | _learnt.Steps
-BEFORE, AFTER = slice(-1), slice(1, None)  # of the T + 1 forecasts around T rows
 
 
 @estimator_class
@@ -152,7 +134,7 @@ class CovarianceForecaster(BaseEstimator):
     base: str = "auto"
     assets: Any = None
     asset_strength: float = 1.0
-    bins: Any = DEFAULT_BINS
+    bins: Any = _features.DEFAULT_BINS
     keep_builtin: bool = False
     volatility_halflife: float = 63.0
     correlation_halflife: float = 250.0
@@ -187,12 +169,14 @@ class CovarianceForecaster(BaseEstimator):
         halflives = self._checked_options()
         is_learnt = self.base == "auto"
         history = read_history(X, features, self.by, None, allow_gaps=is_learnt)
-        table, rows = history.table, history.X
-        variables = list(range(rows.shape[1])) if table.names is None else table.names
-        warmup = self._warmup_for(rows, variables)
+        rows, variables = history.X, history.variables
+        warmup = _warmup.warmup_of(rows, variables, self.warmup, self.n_splits, borrows=is_learnt)
         graph = None if self.graph is None else graphs.as_graph(self.graph)
-        spec = describe_features(history.features, graph, self.keep_builtin)
-        own = own_features(history.features, graph, spec, len(rows))
+        spec = _features.describe_features(history.features, graph, self.keep_builtin)
+        own = _features.own_features(history.features, graph, spec, len(rows))
+        options = _regimes.RegimeOptions(
+            graph, spec["factors"], self.bins, self.n_splits, is_learnt
+        )
 
         with Progress("fitting", self.verbose) as progress:
             if is_learnt:
@@ -202,12 +186,12 @@ class CovarianceForecaster(BaseEstimator):
             else:
                 stage = _filter.fit(rows, halflives, warmup)
             first, state, residuals, builtin = stage
-            known = _joined(builtin, own, spec)
+            known = _features.all_features(builtin, own, spec)
             # A row is paired with the features of the row before it.
             used = warmup + np.flatnonzero(~np.isnan(residuals[warmup:]).all(axis=1))
             search = _search.Search(self.n_jobs, progress)
-            regimes, level, shape = self._learn_regimes(
-                residuals[used], known[used - 1], graph, spec, variables, search
+            regimes, level, shape = _regimes.learn(
+                residuals[used], known[used - 1], options, variables, search
             )
 
         for name in ("model_", *self._stored_if_set):
@@ -216,20 +200,18 @@ class CovarianceForecaster(BaseEstimator):
         self.search_results_, self.best_params_ = search.tried, search.best
         self.graph_, self.bin_edges_ = regimes.graph, regimes.bin_edges
         if is_learnt:
-            self._universe: dict[str, Any] = {
-                "vertex_of": vertex_of,
-                "fitted": variables,
-                "positions": np.arange(len(variables)),  # among the fitted ones, or -1
-                "counts": np.bincount(regimes.locate(known[used - 1]), minlength=len(level)),
-            }
+            counts = np.bincount(regimes.locate(known[used - 1]), minlength=len(level))
+            self._universe = Universe(
+                vertex_of=vertex_of,
+                fitted=variables,
+                positions=np.arange(len(variables)),
+                counts=counts,
+            )
         self._name_columns(history)
         self._features, self._first_state, self._first_row = spec, first, rows[0].copy()
-        plain = np.nan_to_num(rows)
-        self._first_row_recurs = bool(
-            not plain[0].any() or (plain[1:] == plain[0]).all(axis=1).any()
-        )
-        self.n_rows_seen_, self.warnings_ = 0, recorded_warnings()
-        self._move_to(state, int(regimes.locate(known[-1:])[0]), history)
+        self._first_row_recurs, self.n_rows_seen_ = history.first_row_recurs, 0
+        self.warnings_ = recorded_warnings()
+        self._move_to(Position(state, int(regimes.locate(known[-1:])[0])), history)
         return self
 
     def predict(
@@ -269,15 +251,14 @@ class CovarianceForecaster(BaseEstimator):
         """Yield ``t, predict(X)[t]`` in time order, without holding more than a few matrices."""
         history = self._history_of(X, features)
         positions = range(len(history.X))[history.order]
-        # From a copy, so that an update between two of them does not reach the later ones.
-        chunks = copy(self)._stream(history, restart, horizon, AFTER)
+        chunks = self._stream(history, restart, horizon, AFTER)
         return (pair for rows, _, S in chunks for pair in zip(positions[rows], S, strict=True))
 
     def forecast(self, horizon: int = 1) -> Array:
         """The covariance of the sum of the next ``horizon`` rows, shape (n, n).
 
         Volatilities revert to their means along the way, and the regime's correction fades. The
-        rows are taken to be uncorrelated in time.
+        recent correlation of successive rows is allowed for.
         """
         check_is_fitted(self)
         return self._latest(horizon)[1][0]
@@ -316,16 +297,23 @@ class CovarianceForecaster(BaseEstimator):
     ) -> pd.DataFrame:
         """What `risk` would give after each row of X, as a table with a row for each.
 
-        The other arguments are those of `predict`.
+        ``weights`` may also have a row for each row of X: what is held after it. The other
+        arguments are those of `predict`.
         """
         self._require_learnt("predict_risk")
         history = self._history_of(X, features)
+        index = X.index if isinstance(X, pd.DataFrame) else None
+        if (
+            isinstance(weights, pd.DataFrame)
+            and index is not None
+            and not index.equals(weights.index)
+        ):
+            raise ValueError("weights and X have different indexes; align them, or pass an array")
         held = _risk.read_weights(weights, self.variables_, len(history.X))[history.order]
         found = [
             _risk.measures(held[rows], roots, covariances, self._state["tails"], confidence)
             for rows, roots, covariances in self._stream(history, restart, horizon, AFTER)
         ]
-        index = X.index if isinstance(X, pd.DataFrame) else None
         columns = [field.name for field in fields(_risk.PortfolioRisk)]
         return pd.DataFrame(np.vstack(found)[history.order], index, columns)
 
@@ -343,16 +331,15 @@ class CovarianceForecaster(BaseEstimator):
             from the others, and absent ones leave and are forgotten.
         """
         X, features = as_rows(X, features)
-        # All is done to a copy, so that refused rows change nothing.
-        moved = copy(self)
+        check_is_fitted(self)
+        moved, frame = copy(self), as_frame(X)  # so that refused rows change nothing
         if change_columns:
             moved._change_columns(X, features)
+        elif hasattr(self, "_universe") and self._names is not None and frame is not None:
+            others = [*getattr(self, "feature_names_in_", ()), *by_columns(self.by)]
+            check_columns(list(frame.columns), self.variables_, others)
         history = moved._history_of(X, features)
-        if not change_columns:
-            self._warn_of_ignored(history)
-        for _, steps, vertex in moved._run(history, restart=False):
-            last = steps.state, int(vertex[-1])
-        moved._move_to(*last, history)
+        moved._move_to(moved._engine.end(moved._start(history, restart=False), history), history)
         self.__dict__ = moved.__dict__
         return self
 
@@ -399,7 +386,7 @@ class CovarianceForecaster(BaseEstimator):
     def volatility_coef_(self) -> pd.DataFrame:
         self._require_learnt("volatility_coef_", AttributeError)
         coefficients = self._state["returns"]["coefficients"].T
-        return pd.DataFrame(coefficients, self.variables_, _volatility.FEATURES, copy=True)
+        return pd.DataFrame(coefficients, self.variables_, FEATURES, copy=True)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -418,80 +405,11 @@ class CovarianceForecaster(BaseEstimator):
         if one_of("base", self.base, BASES) == "ewma" and self.assets is not None:
             raise ValueError("assets needs base='auto': base='ewma' learns nothing about a column")
         positive("asset_strength", self.asset_strength)
-        self._least_rows()
+        _warmup.least_rows(self.warmup, self.n_splits)
         count_jobs(self.n_jobs)
         if not isinstance(self.keep_builtin, bool | np.bool_):
             raise ValueError(f"keep_builtin must be True or False, not {self.keep_builtin!r}")
         return [positive(name, getattr(self, name)) for name in HALFLIVES]
-
-    def _least_rows(self) -> int:
-        n_blocks = whole_number("n_splits", self.n_splits) + 1
-        return whole_number("warmup", self.warmup) + LEAST_BLOCK * n_blocks
-
-    def _warmup_for(self, rows: Array, variables: list[Any]) -> int:
-        needed = self._least_rows() - self.warmup
-        if len(rows) < self.warmup + needed:
-            raise ValueError(
-                f"X has {len(rows)} rows, but warmup={self.warmup} and n_splits={self.n_splits} "
-                f"need at least {self.warmup + needed}; lower them, or give a longer history"
-            )
-        check_variation(rows, variables)
-        moves = np.abs(rows) > 0
-        if self.base == "auto":
-            moving = np.flatnonzero(moves.any(axis=1))
-            if len(moving) < self.warmup + needed:
-                raise ValueError(
-                    f"only {len(moving)} rows of X hold anything but NaN and zeros, and "
-                    f"warmup={self.warmup} and n_splits={self.n_splits} need {self.warmup + needed}"
-                )
-            return int(moving[self.warmup - 1] + 1)
-        first_move = moves.argmax(axis=0)
-        if len(rows) <= first_move.max() + needed:
-            raise ValueError(
-                f"column {variables[first_move.argmax()]!r} of X is zero until row "
-                f"{first_move.max()}, which leaves too few rows to learn from; remove it"
-            )
-        return int(max(self.warmup, first_move.max() + 1))
-
-    def _learn_regimes(
-        self,
-        residuals: Array,
-        before: Array,
-        graph: graphs.Graph | None,
-        spec: FeatureSpec,
-        variables: list[Any],
-        search: _search.Search,
-    ) -> tuple[Regimes, Array, StratifiedCovariance | None]:
-        """The regimes with their levels and shapes. ``before`` holds each residual's features."""
-
-        def regimes_of(n_rows: int) -> Regimes:
-            if graph is not None:
-                return Regimes(graph, {})
-            return Regimes.from_features(before[:n_rows], spec["factors"], self.bins)
-
-        regimes = regimes_of(len(before))
-        self._check_size(len(regimes.graph), *residuals.shape)
-        cuts = np.linspace(0, len(before), self.n_splits + 2).astype(int)[1:].tolist()
-        periods = [(regimes_of(cut), cut, end) for cut, end in pairwise(cuts)]
-        periods.append((regimes, len(before), len(before)))
-        if self.base == "auto":
-            return regimes, *_supported.learn(residuals, before, periods, variables, search)
-        parts = [
-            _search.make_split(residuals[:end], before[:end], r, cut) for r, cut, end in periods
-        ]
-        return regimes, *_search.learn(parts, variables, search)
-
-    def _check_size(self, n_regimes: int, n_rows: int, n: int) -> None:
-        if self.graph is None and n_regimes > 20 * n_rows:
-            raise ValueError(
-                f"the features' bins make {n_regimes:,} regimes for {n_rows:,} rows; "
-                "use fewer features, or lower bins"
-            )
-        if self.base == "auto" and not _supported.tries_shape(n_regimes, n_rows, n):
-            return
-        what = f"tuning {n_regimes:,} regimes of {n:,} variables"
-        n_bytes = 8.0 * 12 * (self.n_splits + 1) * n_regimes * n * n
-        require_memory(n_bytes, what, "Lower bins, and check that X has one column per variable.")
 
     def _require_learnt(self, what: str, error: type[Exception] = ValueError) -> None:
         check_is_fitted(self)
@@ -500,8 +418,11 @@ class CovarianceForecaster(BaseEstimator):
 
     def _name_columns(self, history: ReturnHistory) -> None:
         table = history.table
-        self.variables_ = list(range(table.X.shape[1])) if table.names is None else table.names
-        self._names, self.n_features_in_ = table.names, table.width
+        self.variables_, self._names, self.n_features_in_ = (
+            history.variables,
+            table.names,
+            table.width,
+        )
         self.__dict__.pop("feature_names_in_", None)
         if table.all_names is not None and all(isinstance(n, str) for n in table.all_names):
             self.feature_names_in_ = np.array(table.all_names, dtype=object)
@@ -514,30 +435,11 @@ class CovarianceForecaster(BaseEstimator):
                 "in an array keep a column for every asset, with NaN while it is not listed"
             )
         history = read_history(X, features, self.by, None, allow_gaps=True)
-        old, universe = {name: at for at, name in enumerate(self.variables_)}, self._universe
+        change = ColumnChange(self._universe, self.variables_, history.variables)
         self._name_columns(history)
-        columns = vertices_of(self.variables_, old)
-        if (columns < 0).all():
-            raise ValueError(
-                f"X has none of the forecaster's columns, {listing(old, len(old))}; "
-                "check the names, or fit to the new columns"
-            )
-        vertices = vertices_of(self.variables_, universe["vertex_of"])
-        self._state: _learnt.State = _learnt.select(self._state, columns, vertices)
-        self._first_state = _learnt.select(self._first_state, columns, vertices)
-        self._first_row = np.where(columns < 0, np.nan, self._first_row[columns])
-        positions = np.where(columns < 0, -1, universe["positions"][columns])
-        self._universe = universe | {"positions": positions}
-
-    def _warn_of_ignored(self, history: ReturnHistory) -> None:
-        if self._names is None or not _learnt.is_learnt(self._state):
-            return
-        known = {*self._names, *getattr(self, "feature_names_in_", ()), *by_columns(self.by)}
-        if extra := [name for name in history.table.all_names or () if name not in known]:
-            warn(
-                f"column {listing(extra, len(extra))} of X is ignored, as the forecaster does not "
-                "have it. Pass change_columns=True to let it join."
-            )
+        self._state: _learnt.State = change.state(self._state)
+        self._first_state, self._universe = change.state(self._first_state), change.universe
+        self._first_row = change.values(self._first_row, np.nan)
 
     def _history_of(self, X: Any, features: Any) -> ReturnHistory:
         check_is_fitted(self)
@@ -550,102 +452,42 @@ class CovarianceForecaster(BaseEstimator):
             )
         return history
 
-    def _restarts(self, history: ReturnHistory, restart: bool | None) -> bool:
-        if restart is not None:
-            if not isinstance(restart, bool | np.bool_):
-                raise ValueError(f"restart must be True, False or None, not {restart!r}")
-            return bool(restart)
-        # Only the first row is looked at, so that later rows cannot change a forecast.
-        known = ~np.isnan(self._first_row)  # a column that joined later has no first value
-        if not np.array_equal(history.X[0, known], self._first_row[known]) or (
-            not known.any() and not np.isnan(history.X[0]).all()
-        ):
-            return False
-        if history.dates is not None and self._last_date is not None:
-            return bool(history.dates[0].value <= self._last_date)
-        if self._first_row_recurs:
-            raise ValueError(
-                "X begins like the training rows, but with a row that could well occur again; "
-                "pass restart=True if X repeats them, or restart=False if it follows them"
-            )
-        return True
+    @property
+    def _engine(self) -> Stream:
+        shapes = None if self._shape_ is None else self._shape_.covariance_
+        universe = getattr(self, "_universe", None)
+        columns = np.arange(len(self.variables_)) if universe is None else universe["positions"]
+        regimes = _features.Regimes(self.graph_, self.bin_edges_)
+        return Stream(regimes, self._features, self.level_, shapes, columns)
 
-    def _run(self, history: ReturnHistory, restart: bool) -> Iterator[tuple[slice, Steps, Array]]:
-        """Each chunk of rows, its first stage, and the vertex that goes with each of its roots."""
-        dates, last = history.dates, self._last_date
-        if not restart and dates is not None and last is not None and dates[0].value <= last:
-            raise ValueError(
-                f"X begins at {dates[0]}, but the forecaster has seen rows up to "
-                f"{pd.Timestamp(last, tz=dates.tz)}; give only later rows, or pass restart=True "
-                "to predict or score X as a history of its own"
-            )
-        regimes = Regimes(self.graph_, self.bin_edges_)
-        labelled = None if self.bin_edges_ else self.graph_
-        own = own_features(history.features, labelled, self._features, len(history.X))
-        state, previous = (self._first_state, -1) if restart else (self._state, self._vertex)
-        chunks: Iterator[tuple[slice, Steps]] = (
-            _learnt.run(state, history.X)
-            if _learnt.is_learnt(state)
-            else _filter.run(state, history.X)
-        )
-        for rows, steps in chunks:
-            known = _joined(steps.features, own[rows], self._features)
-            vertex = np.concatenate([[previous], regimes.locate(known)])
-            previous = vertex[-1]
-            yield rows, steps, vertex
+    def _start(self, history: ReturnHistory, restart: bool | None) -> Position:
+        if restart is None:
+            restart = history.begins_again(self._first_row, self._first_row_recurs, self._last_date)
+        elif not isinstance(restart, bool | np.bool_):
+            raise ValueError(f"restart must be True, False or None, not {restart!r}")
+        if restart:
+            return Position(self._first_state, -1)
+        history.check_follows(self._last_date)
+        return Position(self._state, self._vertex)
 
     def _stream(
         self, history: ReturnHistory, restart: bool | None, horizon: int, times: slice
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Each chunk of rows, with the roots and forecasts before or after each of them."""
-        self._check_horizon(horizon)
-        chunks = self._run(history, self._restarts(history, restart))
-        return ((rows, *self._forecasts(s, vertex, times, horizon)) for rows, s, vertex in chunks)
+    ) -> Iterator[Chunk]:
+        horizon = self._checked_horizon(horizon)
+        return self._engine.forecasts(self._start(history, restart), history, times, horizon)
 
     def _latest(self, horizon: int) -> tuple[Array, Array]:
-        """The root and the forecast after the last row seen, as stacks of one."""
-        self._check_horizon(horizon)
-        no_rows = np.empty((0, len(self.variables_)))
-        steps: Steps = (
-            _learnt.advance(self._state, no_rows)
-            if _learnt.is_learnt(self._state)
-            else _filter.advance(self._state, no_rows)
-        )
-        return self._forecasts(steps, np.array([self._vertex]), slice(None), horizon)
+        return self._engine.at(Position(self._state, self._vertex), self._checked_horizon(horizon))
 
-    def _check_horizon(self, horizon: int) -> None:
-        if whole_number("horizon", horizon) > 1:
+    def _checked_horizon(self, horizon: int) -> int:
+        if (horizon := whole_number("horizon", horizon)) > 1:
             self._require_learnt("a horizon above 1")
+        return horizon
 
-    def _forecasts(
-        self, steps: Steps, vertex: Array, times: slice, horizon: int = 1
-    ) -> tuple[Array, Array]:
-        roots = (
-            steps.roots(times, horizon) if isinstance(steps, _learnt.Steps) else steps.roots[times]
+    def _move_to(self, position: Position, history: ReturnHistory) -> None:
+        self._state, self._vertex = position
+        self._last_date: int | None = (
+            None if history.dates is None else int(history.dates[-1].value)
         )
-        vertex, fading = vertex[times], _volatility.moved(horizon, REGIME_FADES).mean()
-        level = np.where(vertex < 0, 1, self.level_[vertex])  # no regime before the first row
-        if (shapes := self._shapes(vertex)) is not None and fading:
-            shapes += fading * (np.eye(len(self.variables_)) - shapes)
-        level = horizon * (level + fading * (1 - level))
-        return roots, level[:, None, None] * _filter.colour(roots, shapes)
-
-    def _shapes(self, vertex: Array) -> Array | None:
-        if self._shape_ is None:
-            return None
-        shapes, identity = self._shape_.covariance_[vertex], np.eye(len(self.variables_))
-        if hasattr(self, "_universe"):
-            at = self._universe["positions"]
-            shapes = np.where(np.outer(at >= 0, at >= 0), shapes[:, at[:, None], at], identity)
-        shapes[vertex < 0] = identity
-        return shapes
-
-    def _move_to(self, state: _learnt.State, vertex: int, history: ReturnHistory) -> None:
-        self._state, self._vertex = state, vertex
-        self._last_date = None if history.dates is None else int(history.dates[-1].value)
         self.n_rows_seen_ += len(history.X)
         self.covariance_ = self._latest(1)[1][0]
-
-
-def _joined(builtin: Array, own: Array, spec: FeatureSpec) -> Array:
-    return np.column_stack([builtin, own]) if spec["builtin"] else own

@@ -7,13 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm._checks import listing, warn
 from stratgm._typing import Array
 from stratgm.data._inputs import Table, as_frame, read_table
 from stratgm.data._rows import Rows, check_finite
-
-FEW = 10  # observations, too few to tell what a column is
-PERSISTENT = 0.9  # an autocorrelation that prices have and returns do not
 
 
 @dataclass
@@ -28,6 +24,40 @@ class ReturnHistory:
     @property
     def X(self) -> Array:
         return self.table.X
+
+    @property
+    def variables(self) -> list[Any]:
+        return list(range(self.X.shape[1])) if self.table.names is None else self.table.names
+
+    @property
+    def first_row_recurs(self) -> bool:
+        """Whether other rows could well begin like these."""
+        plain = np.nan_to_num(self.X)
+        return bool(not plain[0].any() or (plain[1:] == plain[0]).all(axis=1).any())
+
+    def begins_again(self, first_row: Array, recurs: bool, last_date: int | None) -> bool:
+        """Whether these rows repeat a training history. No later row than the first has a say."""
+        known = ~np.isnan(first_row)  # a column that joined later has no first value
+        if not np.array_equal(self.X[0, known], first_row[known]):
+            return False
+        if not known.any() and not np.isnan(self.X[0]).all():
+            return False
+        if self.dates is not None and last_date is not None:
+            return bool(self.dates[0].value <= last_date)
+        if recurs:
+            raise ValueError(
+                "X begins like the training rows, but with a row that could well occur again; "
+                "pass restart=True if X repeats them, or restart=False if it follows them"
+            )
+        return True
+
+    def check_follows(self, last_date: int | None) -> None:
+        if self.dates is not None and last_date is not None and self.dates[0].value <= last_date:
+            raise ValueError(
+                f"X begins at {self.dates[0]}, but the forecaster has seen rows up to "
+                f"{pd.Timestamp(last_date, tz=self.dates.tz)}; give only later rows, or pass "
+                "restart=True to predict or score X as a history of its own"
+            )
 
 
 def read_history(
@@ -109,27 +139,6 @@ def as_rows(X: Any, features: Any) -> tuple[Any, Any]:
     elif features is not None and as_frame(features) is None and np.ndim(features) < 2:
         features = [features]
     return X, features
-
-
-def check_variation(X: Array, variables: list[Any]) -> None:
-    """Refuse constant columns, and warn of those that look like prices."""
-    seen = ~np.isnan(X)
-    counts, filled = seen.sum(axis=0), np.where(seen, X, 0)
-    is_flat = np.fmin.reduce(X, axis=0) == np.fmax.reduce(X, axis=0)
-    if len(constant := np.flatnonzero(is_flat & (counts > FEW))):
-        columns = listing((variables[j] for j in constant), len(constant))
-        raise ValueError(f"column {columns} of X is constant, so it has no variance; remove it")
-    squares = (filled**2).sum(axis=0)
-    is_shifted = 2 * filled.sum(axis=0) ** 2 > counts * squares
-    # Prices that grew a hundredfold have a mean below their standard deviation.
-    persists = (filled[1:] * filled[:-1]).sum(axis=0) > PERSISTENT * squares
-    never_falls = (filled >= 0).all(axis=0) & ((filled > 0).sum(axis=0) > 3 * FEW)
-    if len(levels := np.flatnonzero((is_shifted | persists | never_falls) & (counts > FEW))):
-        columns = listing((variables[j] for j in levels), len(levels))
-        warn(
-            f"column {columns} of X stays on one side of zero, but rows are taken to have mean "
-            "zero. Pass returns or differences, not prices or levels."
-        )
 
 
 def _dates(table: Any) -> pd.DatetimeIndex | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.forecasting._correlation import without
+from stratgm.forecasting._matrices import without
 
 SINGULAR = 1e-14  # the least eigenvalue of a correlation matrix that is more than rounding
 

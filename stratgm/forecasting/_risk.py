@@ -1,8 +1,11 @@
-"""A portfolio's value at risk and expected shortfall, under a Student t with the forecast variance.
+"""A portfolio's value at risk and expected shortfall, as multiples of its forecast volatility.
 
-The tails are learnt from the residuals' common direction, which is what a long portfolio holds.
-Markets fall harder than they rise, so each side of that direction has its own scale, and a
-portfolio gets the share of that skew that its exposure to the direction gives it.
+Three tails are learnt from the residuals: the falls of their common direction, which a long
+portfolio holds; its rises, which hurt a short one; and those of single columns. A portfolio gets
+a mean of them, by the share of its variance that lies along the common direction.
+
+Each is a Student t that is fitted to the worst tenth of the values, with the others censored. A fit
+to all would follow the quiet days, and set the limits too low.
 """
 
 from collections.abc import Mapping
@@ -12,14 +15,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
+from scipy.optimize import minimize
 
 from stratgm._checks import listing
 from stratgm._typing import Array
 
-GAUSSIAN = np.array([1e9, 0.0])  # tails: the degrees of freedom, and the skew
+GAUSSIAN = np.array([[1e9, 1.0]] * 3)  # the degrees of freedom and the scale of each tail
 USUAL_DF = 6.0
-PRIOR_ROWS = 100.0  # the weight of that, and of symmetry, in a short history
+PRIOR_ROWS = 100  # imagined values from a t with that many and variance 1, for a short history
+TAIL = 0.1
+MOST_VALUES = 50_000
 
 
 @dataclass(frozen=True)
@@ -40,16 +46,30 @@ class PortfolioRisk:
     expected_shortfall: float
 
 
-def learn_tails(common: Array) -> Array:
-    """The degrees of freedom, and how much larger than the average the falls are."""
-    common = common[~np.isnan(common)].clip(-10, 10)
-    common = common / max(np.sqrt(np.mean(common**2)), 1e-12)
-    trust = len(common) / (len(common) + PRIOR_ROWS)
-    inverses = np.linspace(1 / 100, 1 / 3, 60)[:, None]
-    fits = stats.t.logpdf(common, 1 / inverses, scale=np.sqrt(1 - 2 * inverses)).sum(axis=1)
-    inverse = trust * inverses[fits.argmax(), 0] + (1 - trust) / USUAL_DF
-    falls = np.sqrt(2 * np.mean(np.minimum(common - common.mean(), 0) ** 2))
-    return np.array([1 / inverse, trust * (falls - 1)])
+def learn_tails(common: Array, residuals: Array) -> Array:
+    """Of the common direction's falls and rises, and of the columns: shape (3, 2)."""
+    latest = residuals[-max(MOST_VALUES // residuals.shape[1], 250) :]
+    return np.array([_tail(-common), _tail(common), _tail(np.append(latest, -latest))])
+
+
+def _tail(losses: Array) -> tuple[float, float]:
+    usual = stats.t.ppf((np.arange(PRIOR_ROWS) + 0.5) / PRIOR_ROWS, USUAL_DF)
+    losses = np.append(losses[~np.isnan(losses)], usual * np.sqrt(1 - 2 / USUAL_DF))
+    threshold = max(np.quantile(losses, 1 - TAIL), 0.1)
+    worst = np.minimum(losses[losses > threshold], 20)
+    share = len(worst) / len(losses)
+
+    def loss(point: Array) -> float:
+        df, scale = 1 / point[0], point[1]
+        density = -special.betaln(df / 2, 0.5) - np.log(scale * np.sqrt(df))
+        density -= (df + 1) / 2 * np.log1p((worst / scale) ** 2 / df).mean()
+        return -share * density - (1 - share) * np.log(special.stdtr(df, threshold / scale))
+
+    bounds = [(1 / 200, 1 / 2.5), (0.05, 5)]
+    found = minimize(
+        loss, [1 / USUAL_DF, 0.8], method="SLSQP", jac="3-point", bounds=bounds, tol=1e-12
+    ).x
+    return 1 / found[0], found[1]
 
 
 def measures(
@@ -57,12 +77,15 @@ def measures(
 ) -> Array:
     """The fields of `PortfolioRisk` under each forecast, (T, 3). Weights are (n,) or (T, n)."""
     confidence = _checked_confidence(confidence)
-    df, skew = tails
+    df, scale = tails.T
     quantile = stats.t.ppf(confidence, df)
     beyond = stats.t.pdf(quantile, df) * (df + quantile**2) / ((df - 1) * (1 - confidence))
     volatility = np.sqrt(np.einsum("...i,...ij,...j->...", weights, covariances, weights))
-    scale = volatility * np.sqrt(1 - 2 / df) * (1 + skew * _exposures(roots, weights) ** 3)
-    return np.column_stack([volatility, quantile * scale, beyond * scale])
+    along = _exposures(roots, weights)
+    shares = np.column_stack([np.maximum(along, 0) ** 2, np.minimum(along, 0) ** 2, 1 - along**2])
+    return volatility[:, None] * (
+        shares @ np.column_stack([np.ones(3), quantile * scale, beyond * scale])
+    )
 
 
 def _exposures(roots: Array, weights: Array) -> Array:

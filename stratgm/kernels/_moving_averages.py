@@ -29,7 +29,7 @@ def moving_means(values: Array, decays: Array, means: Array, weights: Array) -> 
 
 @jit
 def add_outer(sums: Array, decays: Array, row: Array, rescaled: Array, factors: Array) -> None:
-    """``sums[k] = decays[k] * sums[k] + outer(row, row)``, for each of the decays.
+    """``sums[k] = decays[k] * sums[k] + outer(row, row)``, for each decay, in the lower triangle.
 
     Where ``rescaled[k]``, the result is then multiplied by ``outer(factors, factors)``.
     """
@@ -38,31 +38,18 @@ def add_outer(sums: Array, decays: Array, row: Array, rescaled: Array, factors: 
         decay, scale = decays[k], factors if rescaled[k] else ones
         for i in range(len(row)):
             value, own = row[i], scale[i]
-            for j in range(len(row)):
+            for j in range(i + 1):
                 sums[k, i, j] = (decay * sums[k, i, j] + value * row[j]) * (own * scale[j])
 
 
 @jit
-def mix(sums: Array, weights: Array, as_a_whole: Array, out: Array) -> None:
-    """Write the weighted sum of the normalised ``sums``, and last of the identity.
-
-    A matrix is scaled to a diagonal of ones, or if ``as_a_whole[k]`` by one number, to a diagonal
-    whose geometric mean is 1.
-    """
-    count, n, _ = sums.shape
-    scale = np.empty((count, n))
-    for k in range(count):
-        total = 0.0
-        for i in range(n):
-            scale[k, i] = np.sqrt(weights[k] / sums[k, i, i])
-            total += np.log(sums[k, i, i]) if as_a_whole[k] else 0.0
-        for i in range(n if as_a_whole[k] else 0):
-            scale[k, i] = np.sqrt(weights[k] * np.exp(-total / n))
+def mix(sums: Array, scales: Array) -> Array:
+    """The lower triangle of the sum over k of ``sums[k] * outer(scales[k], scales[k])``."""
+    count, n = scales.shape
+    out = np.zeros((n, n))
     for i in range(n):
-        for j in range(n):
-            out[i, j] = 0.0
         for k in range(count):
-            own = scale[k, i]
-            for j in range(n):
-                out[i, j] += sums[k, i, j] * (own * scale[k, j])
-        out[i, i] += weights[count]
+            own = scales[k, i]
+            for j in range(i + 1):
+                out[i, j] += sums[k, i, j] * (own * scales[k, j])
+    return out

@@ -1,6 +1,6 @@
 import copy
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import markets
 import numpy as np
@@ -20,27 +20,38 @@ X = markets.returns(400)
 X.flags.writeable = False
 CUT = 300
 FRAME = pd.DataFrame(X, pd.bdate_range("2020-01-01", periods=len(X)), ["a", "b", "c"])
+ONLY_EWMA = pytest.mark.parametrize("base", ["ewma"])
 
 
-def quick(*graph, **options):
-    return CovarianceForecaster(
-        *graph, **{"base": "ewma", "bins": 3, "n_splits": 1, "n_jobs": 1} | options
-    )
+def make(base, /, *graph, **options):
+    options = {"base": base, "bins": 3, "n_splits": 1, "n_jobs": 1} | options
+    return CovarianceForecaster(*graph, **options)
 
 
 @cache
-def _fitted(dated):
-    return quick().fit((FRAME if dated else X)[:CUT])
+def _fitted(base, dated):
+    return make(base).fit((FRAME if dated else X)[:CUT])
 
 
-def fitted(dated=False):
-    return copy.deepcopy(_fitted(dated))
+@pytest.fixture(params=["auto", "ewma"])
+def base(request):
+    return request.param
+
+
+@pytest.fixture
+def quick(base):
+    return partial(make, base)
+
+
+@pytest.fixture
+def fitted(base):
+    return lambda dated=False: copy.deepcopy(_fitted(base, dated))
 
 
 @cache
 def reference():
     roots, residuals, features = markets.iterated_ewma(X)
-    edges = fitted().bin_edges_
+    edges = _fitted("ewma", False).bin_edges_
     size = np.digitize(features[:, 0], edges["size"][1:-1])
     return (
         roots,
@@ -50,7 +61,8 @@ def reference():
     )
 
 
-def test_forecasts_follow_the_formula():
+@ONLY_EWMA
+def test_forecasts_follow_the_formula(fitted):
     model, (roots, _, features, vertex) = fitted(), reference()
     expected = [
         root @ (model.level_[k] * model.model_.covariance_[k]) @ root.T
@@ -63,7 +75,8 @@ def test_forecasts_follow_the_formula():
     assert_allclose(model.bin_edges_["size"][1:-1], terciles)
 
 
-def test_levels_and_shapes_are_optimal_for_the_residuals_that_follow_each_regime():
+@ONLY_EWMA
+def test_levels_and_shapes_are_optimal_for_the_residuals_that_follow_each_regime(fitted):
     model, (_, residuals, _, vertex) = fitted(), reference()
     residuals, vertex = residuals[63:CUT], vertex[62 : CUT - 1]
     assert (residuals**2).mean(axis=1).max() < 16  # so that none is capped
@@ -84,7 +97,7 @@ def test_levels_and_shapes_are_optimal_for_the_residuals_that_follow_each_regime
 
 @pytest.mark.parametrize("first", [0, CUT])
 @pytest.mark.parametrize("kept", [1, 2, 30, 90])
-def test_later_rows_cannot_change_a_forecast(first, kept):
+def test_later_rows_cannot_change_a_forecast(first, kept, fitted):
     model, rows = fitted(), X[first:]
     changed = rows.copy()
     changed[kept:] = 1e3 * np.random.default_rng(0).normal(size=changed[kept:].shape)
@@ -94,7 +107,7 @@ def test_later_rows_cannot_change_a_forecast(first, kept):
     assert_allclose(model.predict(rows[:kept]), before[:kept], rtol=1e-12)
 
 
-def test_new_rows_follow_the_training_rows_unless_they_restart():
+def test_new_rows_follow_the_training_rows_unless_they_restart(fitted):
     model = fitted()
     whole = model.predict(X)
     assert_allclose(model.predict(X[CUT:]), whole[CUT:], rtol=1e-10)
@@ -103,7 +116,7 @@ def test_new_rows_follow_the_training_rows_unless_they_restart():
     assert_array_equal(model.update(X[CUT:]).predict(X), whole)
 
 
-def test_a_first_row_that_may_recur_is_not_guessed_at():
+def test_a_first_row_that_may_recur_is_not_guessed_at(quick):
     rows = np.vstack([np.zeros(3), X])
     model = quick().fit(rows[:CUT])
     with pytest.raises(ValueError, match="restart=True if X repeats"):
@@ -111,7 +124,7 @@ def test_a_first_row_that_may_recur_is_not_guessed_at():
     assert_allclose(model.predict(rows, restart=True)[CUT - 1], model.covariance_)
 
 
-def test_updates_equal_the_batch_and_keep_the_state_small():
+def test_updates_equal_the_batch_and_keep_the_state_small(fitted):
     model = fitted()
     batch, size = model.predict(X[CUT:]), len(pickle.dumps(model.update(X[CUT])))
     for row, expected in zip(X[CUT + 1 :], batch[1:], strict=True):
@@ -121,7 +134,7 @@ def test_updates_equal_the_batch_and_keep_the_state_small():
     assert_allclose(fitted().update(X[CUT:]).covariance_, batch[-1], rtol=1e-10)
 
 
-def test_chunks_do_not_show(monkeypatch):
+def test_chunks_do_not_show(monkeypatch, quick, fitted):
     model = fitted()
     forecasts, scores = model.predict(X), model.score_samples(X)
     monkeypatch.setattr(_filter, "CHUNK", 9 * 7)
@@ -129,22 +142,23 @@ def test_chunks_do_not_show(monkeypatch):
     assert_allclose(model.score_samples(X), scores, rtol=1e-9)
 
 
-def test_each_row_is_scored_under_the_forecast_before_it():
+def test_each_row_is_scored_under_the_forecast_before_it(fitted):
     model = fitted()
     forecasts = [np.diag((X[:63] ** 2).mean(axis=0)), *model.predict(X)[:-1]]
+    first = int(model.base == "auto")  # its first forecast is not the warm-up's variance alone
     expected = [multivariate_normal(cov=S).logpdf(x) for S, x in zip(forecasts, X, strict=True)]
-    assert_allclose(model.score_samples(X), expected)
+    assert_allclose(model.score_samples(X)[first:], expected[first:])
     assert model.score(X[CUT:]) == pytest.approx(np.mean(expected[CUT:]))
 
 
-def test_each_column_may_have_its_own_units():
+def test_each_column_may_have_its_own_units(quick, fitted):
     units = np.array([1e-9, 1.0, 1e9])
     model = quick().fit(X[:CUT] * units)
     assert_allclose(model.predict(X * units), fitted().predict(X) * np.outer(units, units), 1e-6)
     assert model.score(X * units) == pytest.approx(fitted().score(X))
 
 
-def test_the_order_of_the_columns_does_not_matter():
+def test_the_order_of_the_columns_does_not_matter(quick, fitted):
     order = [2, 0, 1]
     model = quick().fit(X[:CUT, order])
     assert model.best_params_ == fitted().best_params_
@@ -156,14 +170,14 @@ def test_the_order_of_the_columns_does_not_matter():
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
-def test_data_frames_are_matched_by_name(frame):
+def test_data_frames_are_matched_by_name(frame, fitted):
     model = fitted(dated=True)
     shuffled = frame({"c": X[CUT:, 2], "other": X[CUT:, 0], "a": X[CUT:, 0], "b": X[CUT:, 1]})
     assert_allclose(model.predict(shuffled), fitted().predict(X[CUT:]), rtol=1e-6)
     assert model.variables_ == model.model_.variables_ == list(model.feature_names_in_)
 
 
-def test_a_row_may_be_a_series_a_dict_or_a_list():
+def test_a_row_may_be_a_series_a_dict_or_a_list(fitted):
     row, expected = FRAME.iloc[CUT], fitted(dated=True).predict(FRAME)[CUT]
     for given in (
         row[::-1],
@@ -175,7 +189,7 @@ def test_a_row_may_be_a_series_a_dict_or_a_list():
         assert_allclose(fitted(dated=True).update(given).covariance_, expected)
 
 
-def test_dates_guard_against_rows_seen_twice_or_out_of_order():
+def test_dates_guard_against_rows_seen_twice_or_out_of_order(quick, fitted):
     model = fitted(dated=True).update(FRAME.iloc[CUT])
     for repeat in (lambda: model.update(FRAME.iloc[CUT]), lambda: model.predict(FRAME[100:])):
         with pytest.raises(ValueError, match="has seen rows up to"):
@@ -194,7 +208,7 @@ def announced(n_rows=1500):
     return rows, signal
 
 
-def test_own_features_set_the_regime_of_the_next_row():
+def test_own_features_set_the_regime_of_the_next_row(quick):
     rows, signal = announced()
     model = quick(n_splits=2).fit(rows[:1200], features=signal[:1200])
     forecasts = model.predict(rows[1200:], features=signal[1200:])
@@ -206,7 +220,7 @@ def test_own_features_set_the_regime_of_the_next_row():
     assert_allclose(model.update(rows[[1210]], features=signal[1210]).covariance_, forecasts[10])
 
 
-def test_features_may_be_columns_of_x_or_labels_of_a_graph():
+def test_features_may_be_columns_of_x_or_labels_of_a_graph(quick):
     rows, signal = announced(400)
     expected = quick().fit(rows, features=signal).predict(rows, features=signal)
     table = pd.DataFrame({"u": rows[:, 0], "news": signal, "v": rows[:, 1]})
@@ -221,7 +235,7 @@ def test_features_may_be_columns_of_x_or_labels_of_a_graph():
     assert model.update(table.iloc[0].replace("calm", "loud")).regime_ == "loud"
 
 
-def test_a_product_graph_may_have_empty_regimes():
+def test_a_product_graph_may_have_empty_regimes(quick):
     rows, signal = announced(300)
     graph = graphs.product(news=graphs.path(3), day=graphs.cycle(5))
     labels = np.column_stack([signal.astype(int), np.arange(300) % 5])
@@ -230,7 +244,7 @@ def test_a_product_graph_may_have_empty_regimes():
     assert np.linalg.eigvalsh(model.covariance_).min() > 0
 
 
-def test_builtin_features_can_stay_beside_named_ones():
+def test_builtin_features_can_stay_beside_named_ones(quick):
     own = pd.DataFrame(np.random.default_rng(0).normal(size=(len(X), 2)), FRAME.index, ["p", "q"])
     model = quick(keep_builtin=True, bins={"size": 2, "direction": 1, "p": 3, "q": [-9, 0, 9]})
     model.fit(FRAME[:CUT], features=own[:CUT])
@@ -241,14 +255,14 @@ def test_builtin_features_can_stay_beside_named_ones():
     assert_allclose(model.covariance_, expected[CUT])
 
 
-def test_pickle_and_clone():
+def test_pickle_and_clone(fitted):
     model = fitted()
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
     with pytest.raises(NotFittedError):
         clone(model).predict(X)
 
 
-def test_a_saved_forecaster_goes_on_where_it_stopped(tmp_path):
+def test_a_saved_forecaster_goes_on_where_it_stopped(tmp_path, fitted):
     model = fitted(dated=True).update(FRAME.iloc[CUT])
     save(model, tmp_path / "risk.stratgm")
     loaded, row = load(tmp_path / "risk.stratgm"), FRAME.iloc[CUT + 1]
@@ -256,7 +270,7 @@ def test_a_saved_forecaster_goes_on_where_it_stopped(tmp_path):
     assert_array_equal(loaded.predict(FRAME), model.predict(FRAME))
 
 
-def test_the_fitted_state_is_plain():
+def test_the_fitted_state_is_plain(fitted):
     def is_plain(value):
         if isinstance(value, dict):
             return all(isinstance(key, str) and is_plain(item) for key, item in value.items())
@@ -285,7 +299,7 @@ def hard_inputs():
 
 
 @pytest.mark.parametrize("name", hard_inputs())
-def test_forecasts_of_hard_input_are_symmetric_and_definite(name):
+def test_forecasts_of_hard_input_are_symmetric_and_definite(name, quick):
     rows = hard_inputs()[name]
     model = quick(bins=2, warmup=10).fit(rows)
     forecasts = model.predict(rows, restart=True)
@@ -293,10 +307,10 @@ def test_forecasts_of_hard_input_are_symmetric_and_definite(name):
     assert np.isfinite(np.linalg.cholesky(forecasts)).all()
     assert np.isfinite(model.score(rows, restart=True))
     assert model.level_.max() < 20
-    assert model.warmup_ == (101 if name == "late start" else 10)
+    assert model.warmup_ == (101 if (name, model.base) == ("late start", "ewma") else 10)
 
 
-def test_prices_draw_a_warning():
+def test_prices_draw_a_warning(quick):
     with pytest.warns(UserWarning, match="column 'b' .* not prices"):
         quick(bins=1).fit(FRAME.assign(b=100 + FRAME["b"].cumsum()))
 
@@ -304,9 +318,31 @@ def test_prices_draw_a_warning():
 @pytest.mark.parametrize(
     ("options", "rows", "features", "message"),
     [
-        ({}, FRAME.assign(b=np.r_[X[:7, 1], np.nan, X[8:, 1]]), None, "NaN at row 7, column 'b'"),
+        (
+            {"base": "ewma"},
+            FRAME.assign(b=np.r_[X[:7, 1], np.nan, X[8:, 1]]),
+            None,
+            "NaN at row 7, column 'b'",
+        ),
+        ({}, FRAME.assign(b=np.r_[X[:7, 1], np.inf, X[8:, 1]]), None, "row 7, column 'b'"),
+        ({"base": "garch"}, X, None, "base must be"),
+        ({"base": "ewma", "assets": {0: "oil"}}, X, None, "assets needs base='auto'"),
+        ({"base": "auto", "assets": {"a": "oil"}}, FRAME, None, "assets lacks column 'b'"),
+        ({"base": "auto", "assets": ["oil", "oil", "gas"]}, X, None, "dict from column to group"),
+        (
+            {"base": "auto"},
+            np.where(np.arange(400)[:, None] < 350, np.nan, X),
+            None,
+            "only 50 rows",
+        ),
+        ({"asset_strength": 0}, X, None, "asset_strength must be"),
         ({}, FRAME.assign(b=0.0), None, "column 'b' of X is constant"),
-        ({}, FRAME.assign(b=np.arange(400) == 398), None, "'b' of X is zero until row 398"),
+        (
+            {"base": "ewma"},
+            FRAME.assign(b=np.arange(400) == 398),
+            None,
+            "'b' of X is zero until row 398",
+        ),
         ({}, X[:70], None, "70 rows, but warmup=63"),
         ({}, X, X[1:], "features has 399 rows"),
         ({}, X, np.r_[X[1:, 0], np.inf], "features must be finite.* row 399"),
@@ -323,17 +359,18 @@ def test_prices_draw_a_warning():
         ({"n_splits": 0}, X, None, "n_splits must be"),
     ],
 )
-def test_bad_input_to_fit(options, rows, features, message):
+def test_bad_input_to_fit(options, rows, features, message, quick):
     with pytest.raises(ValueError, match=message):
         quick(**options).fit(rows, features=features)
 
 
-def test_a_refused_update_changes_nothing():
+def test_a_refused_update_changes_nothing(fitted):
     model = fitted()
     before = pickle.dumps(model)
+    gaps = [[0.0, np.nan, 0.0], np.ma.array(X[0], mask=[0, 1, 0])] if model.base == "ewma" else []
     for row, features, message in [
-        ([0.0, np.nan, 0.0], None, "NaN"),
-        (np.ma.array(X[0], mask=[0, 1, 0]), None, "NaN"),
+        *((row, None, "NaN") for row in gaps),
+        ([0.0, np.inf, 0.0], None, "row 0"),
         ([0.0, 1.0], None, "expecting 3"),
         (X[0], 1.0, "without features"),
     ]:

@@ -3,9 +3,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from stratgm import CovarianceForecaster, graphs
-from stratgm.forecasting import _search
-from stratgm.forecasting._regimes import Regimes
-from stratgm.forecasting._search import descend, make_split
+from stratgm.forecasting._regimes import _search, _supported
+from stratgm.forecasting._regimes._features import Regimes
+from stratgm.forecasting._regimes._search import descend, make_split
 
 
 def test_descend_finds_the_minimum_within_its_ranges_without_repeats():
@@ -57,3 +57,16 @@ def test_a_useless_feature_is_smoothed_more_than_a_useful_one():
         tried = [row for row in model.search_results_ if row["stage"] == stage]
         (loss,) = (row["loss"] for row in tried if row.items() >= chosen.items())
         assert loss <= min(row["loss"] for row in tried) + 1e-3
+
+
+def test_newton_finds_the_solvers_levels():
+    rng, graph = np.random.default_rng(0), graphs.path(6)
+    vertex = rng.integers(5, size=300)
+    split = make_split(
+        rng.normal(size=(300, 1)) * (1 + vertex[:, None]), vertex, Regimes(graph, {}), 300
+    )
+    model = _search.fit_regimes(
+        _search.regime_model(graph, 1).set_params(tol=1e-12), split.train, 40, 2
+    )
+    found = _supported.level_precisions(split, np.ones(6), 40, 2)
+    assert_allclose(found, model.precision_.ravel(), rtol=2e-4)

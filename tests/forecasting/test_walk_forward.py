@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.covariance import LedoitWolf
+from statsmodels.regression.linear_model import OLS
 
 from stratgm import CovarianceForecaster, walk_forward
 from stratgm.forecasting import _filter
@@ -113,6 +114,7 @@ def test_a_singular_sample_covariance_has_an_infinite_loss():
         (FRAME, {"start": "soon"}, "no position, fraction or date"),
         (X, {"refit_every": 0}, "refit_every"),
         (X, {"window": 1}, "window"),
+        (X, {"baselines": ["GARCH"]}, "each of baselines"),
         (X, {"forecaster": "ewma"}, "must be a CovarianceForecaster"),
     ],
 )
@@ -126,3 +128,35 @@ def test_an_index_of_periods_takes_a_period_as_the_start():
     X = pd.DataFrame(np.random.default_rng(0).normal(size=(150, 2)), months)
     result = walk_forward(X, CovarianceForecaster(bins=2), start=months[140])
     assert result.losses.index.equals(months[140:])
+
+
+def test_differences_have_the_errors_of_newey_and_west():
+    summary, losses = result().summary, result().losses
+    assert list(summary.index[-2:]) == ["CM-IEWMA", "DCC"]
+    options = {"maxlags": int(np.sqrt(60)) - 1, "use_correction": True}
+    fit = OLS(losses["DCC"] - losses["forecaster"], np.ones(60)).fit(
+        cov_type="HAC", cov_kwds=options
+    )
+    assert_allclose(summary.loc["DCC", ["loss_difference", "loss_se"]], [*fit.params, *fit.bse])
+
+
+def test_calibration_and_exceeded_limits():
+    forecasts, row = np.array(expected_forecasts("sample")), result().summary.loc["sample"]
+    forms = np.einsum("ti,tij,tj->t", X[200:], np.linalg.inv(forecasts), X[200:])
+    exceeded = -X[200:].sum(axis=1) > 2.3263 * np.sqrt(forecasts.sum(axis=(1, 2)))
+    assert exceeded.any()
+    assert_allclose(row[["calibration", "var_exceeded"]], [forms.mean() / 3, exceeded.mean()])
+
+
+def test_gaps_are_judged_only_where_every_method_can_be():
+    rows = X.copy()
+    rows[:50, 0] = rows[210, 1] = np.nan
+    with pytest.warns(UserWarning, match="only the 59 complete rows of 60"):
+        both = walk_forward(rows, QUICK, **OPTIONS).losses
+    alone = walk_forward(rows, QUICK, baselines=[], **OPTIONS).losses
+    assert alone.shape == (60, 1)
+    assert np.isfinite(both).all(axis=None)
+    assert_allclose(both["forecaster"], alone["forecaster"].drop(210))
+    rows[:190, 0] = np.nan
+    with pytest.raises(ValueError, match=r"10 complete rows before start.*baselines=\[\]"):
+        walk_forward(rows, QUICK, **OPTIONS)

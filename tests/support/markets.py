@@ -37,3 +37,22 @@ def iterated_ewma(X, warmup=63):
             size = weighted_mean(1.0, np.square(residuals).mean(axis=1), 2)
             features.append([size, weighted_mean(0.0, np.mean(residuals, axis=1), 5)])
     return np.array(roots), np.array(residuals), np.array(features)
+
+
+def garch(n_rows, n=4, seed=0, df=8, leverage=0.1):
+    """GJR-GARCH rows of variance 1 and correlation 0.5, and the true covariance of each."""
+    rng, correlation = np.random.default_rng(seed), (1 + np.eye(n)) / 2
+    noise = rng.multivariate_normal(np.zeros(n), correlation, n_rows, method="cholesky")
+    noise *= np.sqrt((df - 2) / rng.chisquare(df, (n_rows, 1)))
+    variances = np.ones((n_rows, n))
+    for t, z in enumerate(noise[:-1]):
+        weight = 0.1 + leverage * ((z < 0) - 0.5)
+        variances[t + 1] = 0.03 + (0.87 + weight * z**2) * variances[t]
+    spread = np.sqrt(variances)
+    return spread * noise, spread[:, :, None] * correlation * spread[:, None, :]
+
+
+def loss(covariances, X):
+    """The mean of x' inv(S) x + log det S."""
+    forms = np.einsum("ti,tij,tj->t", X, np.linalg.inv(covariances), X)
+    return np.mean(forms + np.linalg.slogdet(covariances)[1])

@@ -90,6 +90,10 @@ CASES = MODELS | {
             "y": "None",
         },
     ),
+    "forecaster-ragged": (
+        "stratgm.CovarianceForecaster(assets=dict(zip('wxyz', 'aabb')), bins=2)",
+        {"X": f"({PLAIN} - 1).mask(np.tri(240, 4, -60) - np.tri(240, 4, -70) > 0)", "y": "None"},
+    ),
     "binner-calendar": (
         "graphs.Binner(3, period={'w': 2.0}, calendar='weekday')",
         {
@@ -159,7 +163,11 @@ QUESTIONS = {
     "forecast": [
         f"model.forecast({ONE}, 3, label={LABEL}, return_covariance=True)",
         f"model.forecast({ONE}, 3, label={LABEL}, exog=np.ones((3, 1)))",
+        "model.forecast(5)",
     ],
+    "iter_predict": ["list(model.iter_predict(X[:5]))"],
+    "predict_risk": ["model.predict_risk(X[:5], np.ones(len(model.variables_)))"],
+    "risk": ["model.risk(np.ones(len(model.variables_)), horizon=5)"],
     "in_band": ["model.in_band((0.1, 0.3)).topology()", "model.in_band((0.1, 0.3)).link_table()"],
     "link_table": ["model.link_table()", "model.link_table(threshold=0.1)"],
     "log_likelihoods": [f"model.log_likelihoods({ONE})"],

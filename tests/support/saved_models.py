@@ -1,6 +1,7 @@
 """One fitted model of every kind, and what it must still answer after saving."""
 
 import warnings
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,10 @@ def fitted(name):
 def answer(name, model, X, y):
     if name == "discovery":
         return model.link_table(all_links=True).select_dtypes(float).to_numpy()
+    if name == "forecaster-ragged":  # it has gaps, groups of assets and the regimes' shapes
+        model.update(X, change_columns=True)
+        risk = model.risk(np.ones(len(model.variables_)), horizon=5)
+        return np.append([model.covariance_, model.forecast(21)], astuple(risk))
     if name == "binner":
         return np.asarray(model.transform(X), dtype=float)
     return model.predict(X)[::40] if name == "forecaster" else np.array(model.score(X, y))

@@ -15,8 +15,8 @@ import numpy as np
 from stratgm._progress import Progress
 from stratgm._typing import Array
 from stratgm.estimators._covariance import StratifiedCovariance
-from stratgm.forecasting._regimes import Regimes
-from stratgm.forecasting._volatility import observed_mean
+from stratgm.forecasting._matrices import observed_mean
+from stratgm.forecasting._regimes._features import Regimes
 from stratgm.graphs import Graph
 from stratgm.kernels._groups import grouped_products
 

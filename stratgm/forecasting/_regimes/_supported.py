@@ -1,11 +1,12 @@
 """The regimes' level and shape, each kept only if it clearly helps on the forward splits.
 
 The learnt first stage leaves little to correct, and the best of many candidates always seems to
-gain something. So a correction must gain twice its standard error, or it is shrunk away.
+gain something. So a correction must gain some standard errors, or it is shrunk away.
 
-The shape's weights are chosen without a solver. Near the identity, the stratified covariance is
-I + E with (N + prior_rows + L) E = scatter - N I, and the held-out loss is quadratic in E. A
-candidate then costs one sparse solve in place of a decomposition per regime and iteration.
+Candidates are judged without the general solver, which fits only what is kept. A level is one
+number for each regime, which a few sparse Newton steps find. Near the identity, the shape is I + E
+with (N + prior_rows + L) E = scatter - N I, and the held-out loss is quadratic in E. So it costs
+one sparse solve in place of a decomposition per regime and iteration.
 """
 
 from typing import Any
@@ -16,8 +17,9 @@ from scipy.sparse.linalg import splu
 
 from stratgm._typing import Array
 from stratgm.estimators._covariance import StratifiedCovariance
-from stratgm.forecasting._regimes import Regimes
-from stratgm.forecasting._search import (
+from stratgm.forecasting._matrices import observed_mean
+from stratgm.forecasting._regimes._features import Regimes
+from stratgm.forecasting._regimes._search import (
     STARTS,
     ForwardSplit,
     RegimeMoments,
@@ -27,14 +29,14 @@ from stratgm.forecasting._search import (
     make_split,
     regime_model,
 )
-from stratgm.forecasting._volatility import observed_mean
 from stratgm.graphs import Graph
 
 SHRUNK_AWAY = 1e12  # prior rows, beside which no history counts
-STANDARD_ERRORS = 2.0
+STANDARD_ERRORS = {"level": 2.0, "shape": 3.0}  # the shape's assumes Gaussian rows, so is too low
 LEAST_SHAPE_GAIN = 1e-3  # in the loss per row and variable, to be worth K matrices
 SMALL_SHAPE = 2**20  # numbers in all regimes' matrices
 ROWS_PER_VARIABLE = 10  # that a larger shape needs before it is tried
+DENSE = 128  # regimes, up to which a dense solve is the faster
 
 Period = tuple[Regimes, int, int]  # the regimes, and the ends of the rows to fit to and to judge
 
@@ -50,24 +52,24 @@ def learn(
     sizes = np.sqrt(observed_mean(residuals**2))[:, None]
     levels = _levels(sizes, features, periods, search)
     graph = periods[-1][0].graph
-    search.best["shape"] = search.weights(graph, STARTS["shape"]) | {"prior_rows": SHRUNK_AWAY}
+    n_judged, n = periods[-1][2] - periods[0][1], residuals.shape[1]
+    usual = np.nanmean(residuals[periods[0][1] :] ** 2) * n  # the loss without a correction
     if not tries_shape(len(graph), *residuals.shape):
+        _shrink_away("shape", search.weights(graph, STARTS["shape"]), usual, search)
         return levels[-1], None
 
     def split(regimes: Regimes, cut: int, end: int, level: Array) -> ForwardSplit:
         return make_split(residuals[:end], features[:end], regimes, cut).divided_by(level)
 
     judges = [_Quadratic(split(*p, level)) for p, level in zip(periods[:-1], levels, strict=False)]
-    n_judged, n = periods[-1][2] - periods[0][1], residuals.shape[1]
 
     def outcome(weights: dict[str, Any]) -> Array:
         return np.sum([judge.outcome(**weights) for judge in judges], axis=0)
 
-    usual = np.nanmean(residuals[periods[0][1] :] ** 2) * n  # the loss without a correction
     weights = search.choose("shape", graph, n, lambda w: usual - outcome(w)[0] / n_judged)
     gain, variance = outcome(weights)
-    if gain <= max(STANDARD_ERRORS * np.sqrt(variance), LEAST_SHAPE_GAIN * n * n_judged):
-        search.best["shape"] = weights | {"prior_rows": SHRUNK_AWAY}
+    if gain <= max(STANDARD_ERRORS["shape"] * np.sqrt(variance), LEAST_SHAPE_GAIN * n * n_judged):
+        _shrink_away("shape", weights, usual, search)
         return levels[-1], None
     moments, model = split(*periods[-1], levels[-1]).train, regime_model(graph, search.n_jobs)
     return levels[-1], fit_regimes(model, moments, **weights, variables=variables)
@@ -81,19 +83,54 @@ def identity_shape(
     return fit_regimes(regime_model(graph, n_jobs), moments, **weights, variables=variables)
 
 
+def _shrink_away(stage: str, weights: dict[str, Any], loss: float, search: Search) -> None:
+    search.best[stage] = weights | {"prior_rows": SHRUNK_AWAY}
+    search.tried.append({"stage": stage, **search.best[stage], "loss": float(loss)})
+
+
 def _levels(sizes: Array, features: Array, periods: list[Period], search: Search) -> list[Array]:
     parts = [make_split(sizes[:end], features[:end], regimes, cut) for regimes, cut, end in periods]
-    levels = [model.covariance_[:, 0, 0] for model in search.fit_stage("level", parts)]
-    pieces = []
-    for (regimes, cut, end), level in zip(periods[:-1], levels, strict=False):
+    precisions = [np.ones(len(part.graph)) for part in parts]
+    vertices, squares = [], []
+    for regimes, cut, end in periods[:-1]:
         vertex = regimes.locate(features[:end])
-        squares = capped(sizes[:end], vertex, len(level), cut)[cut:, 0] ** 2
-        pieces.append(squares * (1 - 1 / level[vertex[cut:]]) - np.log(level[vertex[cut:]]))
-    gains = np.concatenate(pieces)
-    if gains.mean() > STANDARD_ERRORS * gains.std() / np.sqrt(len(gains)):
-        return levels
-    search.best["level"]["prior_rows"] = SHRUNK_AWAY
-    return [np.ones_like(level) for level in levels]
+        vertices.append(vertex[cut:])
+        squares.append(capped(sizes[:end], vertex, len(regimes.graph), cut)[cut:, 0] ** 2)
+    plain = np.concatenate(squares)  # the losses without a correction
+
+    def losses(weights: dict[str, Any]) -> Array:
+        for at, part in enumerate(parts[:-1]):
+            precisions[at] = level_precisions(part, precisions[at], **weights)
+        theta = np.concatenate([p[v] for p, v in zip(precisions, vertices, strict=False)])
+        return plain * theta - np.log(theta)
+
+    weights = search.choose("level", parts[-1].graph, 1, lambda w: losses(w).mean())
+    gains = plain - losses(weights)
+    if gains.mean() <= STANDARD_ERRORS["level"] * gains.std() / np.sqrt(len(gains)):
+        _shrink_away("level", weights, plain.mean(), search)
+        return [np.ones_like(theta) for theta in precisions]
+    model = fit_regimes(regime_model(parts[-1].graph, search.n_jobs), parts[-1].train, **weights)
+    return [*(1 / theta for theta in precisions[:-1]), model.covariance_[:, 0, 0]]
+
+
+def level_precisions(split: ForwardSplit, theta: Array, strength: Any, prior_rows: float) -> Array:
+    """What `fit_regimes` finds for one variable, by Newton's method from ``theta``."""
+    laplacian = split.graph.scaled(strength).laplacian()
+    counts, sums = split.train.counts + prior_rows, split.train.scatter[:, 0, 0] + prior_rows
+    for _ in range(100):
+        slope = sums - counts / theta + laplacian @ theta
+        step = -_solved(laplacian, counts / theta**2, slope)
+        theta = theta + step / max(1, -2 * (step / theta).min())  # no entry falls by over half
+        if np.abs(step / theta).max() < 1e-2:  # what remains is its square
+            break
+    return theta
+
+
+def _solved(laplacian: sparse.sparray, diagonal: Array, right: Array) -> Array:
+    if len(diagonal) <= DENSE:
+        return np.linalg.solve(laplacian.toarray() + np.diag(diagonal), right)
+    system = sparse.csc_array(laplacian + sparse.diags_array(diagonal))
+    return splu(system, permc_spec="MMD_AT_PLUS_A").solve(right)
 
 
 class _Quadratic:
@@ -110,8 +147,7 @@ class _Quadratic:
     def outcome(self, strength: Any, prior_rows: float) -> tuple[float, float]:
         """The fall in the summed loss, and its variance if the rows were white and Gaussian."""
         laplacian = self.graph.scaled(strength).laplacian()
-        system = laplacian + sparse.diags_array(self.counts[0] + prior_rows)
-        change = splu(sparse.csc_array(system)).solve(self.train)
+        change = _solved(laplacian, self.counts[0] + prior_rows, self.train)
         size = float(self.counts[1] @ (change**2).sum(axis=1))
         return float(np.vdot(change, self.test)) - size / 2, 2 * size
 

@@ -13,8 +13,8 @@ from scipy.signal import lfilter
 
 from stratgm._typing import Array
 from stratgm.forecasting import _filter
-from stratgm.forecasting._baselines import Forecasts, from_row
-from stratgm.forecasting._correlation import correlation_of
+from stratgm.forecasting._matrices import correlation_of
+from stratgm.forecasting._walk_forward._baselines import Forecasts, from_row
 
 MANY = 30  # columns
 FOLDS = 10

@@ -18,13 +18,14 @@ from sklearn.base import clone
 from stratgm._checks import one_of, positive, silenced, warn, whole_number
 from stratgm._progress import Progress
 from stratgm._typing import Array
-from stratgm.forecasting import _baselines, _filter, _risk
-from stratgm.forecasting._combined import combined_iewma
+from stratgm.forecasting import _filter, _risk
 from stratgm.forecasting._contract import ForecasterInternals
-from stratgm.forecasting._dcc import dcc
 from stratgm.forecasting._forecaster import CovarianceForecaster
 from stratgm.forecasting._history import read_history, take
 from stratgm.forecasting._measures import Outcome, judge, log_likelihood, standard_error
+from stratgm.forecasting._walk_forward import _baselines
+from stratgm.forecasting._walk_forward._combined import combined_iewma
+from stratgm.forecasting._walk_forward._dcc import dcc
 
 BASELINES = ("iterated EWMA", "EWMA", "Ledoit-Wolf", "sample", "CM-IEWMA", "DCC")
 CONFIDENCE = 0.99

@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 
 from stratgm._typing import Array
 from stratgm.forecasting import _filter
-from stratgm.forecasting._baselines import Forecasts
-from stratgm.forecasting._correlation import correlation_of
+from stratgm.forecasting._matrices import correlation_of
+from stratgm.forecasting._walk_forward._baselines import Forecasts
 
 HALFLIVES = (5, 10, 21, 63, 125, 250, 500, 1000)  # neighbours serve for volatility and correlation
 SLOWER_FROM = (10, 40, 150)  # columns, at each of which the fastest pair is left out

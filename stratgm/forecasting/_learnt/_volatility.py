@@ -17,6 +17,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.forecasting._filter import START_ROWS, State
+from stratgm.forecasting._matrices import observed_mean
 from stratgm.graphs import Graph
 from stratgm.kernels._moving_averages import moving_means
 from stratgm.losses._volatility import VolatilityLoss
@@ -55,24 +56,7 @@ class Volatilities:
     learnt: Array
     ewma: Array
     long_run: Array
-
-    def ahead(self, times: slice, horizon: int, reversion: tuple[float, float]) -> Array:
-        """The typical volatility of the next ``horizon`` rows.
-
-        Row j ahead has moved from the learnt value to the moving one, and that to the long run,
-        each by the share j / (j + rows) for its entry in ``reversion``. Volatility has a long
-        memory, which this hyperbola fits better than an exponential.
-        """
-        now = self.learnt[times]
-        if horizon == 1:
-            return now
-        first, second = (moved(horizon, rows) for rows in reversion)
-        ewma, long_run = (np.maximum(v[times] / now, 0.01) for v in (self.ewma, self.long_run))
-        return now * ewma ** np.mean(first * (1 - second)) * long_run ** np.mean(first * second)
-
-
-def moved(horizon: int, halfway: float) -> Array:
-    return np.arange(horizon) / (np.arange(horizon) + halfway)
+    trust: Array  # 1 for a column that was just observed, and fading while it is not
 
 
 def start(level: Array, halflife: float, *, whitened: bool) -> State:
@@ -111,9 +95,9 @@ def select(state: State, columns: Array, coefficients: Array) -> State:
 
 def advance(state: State, X: Array) -> tuple[Volatilities, State]:
     pieces: list[Array] = []
-    for _, features, offset, squares, after in _described(state, X):
+    for _, features, offset, others, after in _described(state, X):
         eta = np.einsum("fti,fi->ti", features, state["coefficients"])
-        piece = np.array([offset * np.exp(eta / 2), *np.sqrt(squares)])
+        piece = np.array([offset * np.exp(eta / 2), *others])
         pieces.append(piece[:, 1:] if pieces else piece)
         last = after
     return Volatilities(*np.concatenate(pieces, axis=1)), last
@@ -122,18 +106,24 @@ def advance(state: State, X: Array) -> tuple[Volatilities, State]:
 def learn(state: State, X: Array, warmup: int, model: Regression, n_jobs: int | None) -> Array:
     """The coefficients of each vertex, shape (K, d), from the rows after the warm-up."""
     first = max(warmup, len(X) - max(1000, MOST_ROWS // X.shape[1]))
-    shape = len(model.graph), len(X) - first
-    design, squares = None, np.full(shape, np.nan)
+    pieces: list[tuple[Array, Array]] = []
     for rows, features, offset, _, _ in _described(state, X):
-        if design is None:
-            design = np.zeros((*shape, len(features)))
         if rows.stop > first:
             kept = slice(max(first - rows.start, 0), rows.stop - rows.start)
-            into = slice(rows.start + kept.start - first, rows.stop - first)
-            design[model.vertices, into] = features[:, kept].T
-            squares[model.vertices, into] = ((X[rows][kept] / offset[kept]) ** 2).T
-    assert design is not None
-    options: dict[str, Any] = {"weighting": "count", "tol": 1e-6, "verbose": False}
+            pieces.append((features[:, kept], (X[rows][kept] / offset[kept]) ** 2))
+    features, ratios = (np.concatenate(part, axis=-2) for part in zip(*pieces, strict=True))
+    pieces.clear()
+    design, squares = (
+        [np.empty((0, len(features)))] * len(model.graph),
+        [np.empty(0)] * len(model.graph),
+    )
+    for column, vertex in enumerate(model.vertices):
+        seen = ~np.isnan(ratios[:, column])
+        design[vertex], squares[vertex] = (
+            features[:, :, column].compress(seen, axis=1).T,
+            ratios[seen, column],
+        )
+    options: dict[str, Any] = {"weighting": "count", "tol": 1e-5, "verbose": False}
     loss, ridge = VolatilityLoss(design, squares, model.df), Ridge(model.ridge / len(model.graph))
     return solve(loss, model.graph, penalties=[ridge], n_jobs=n_jobs, **options).theta
 
@@ -143,13 +133,13 @@ def _described(state: State, X: Array) -> Iterator[tuple[slice, Array, Array, Ar
     step = max(1, CHUNK // X.shape[1])
     for first in range(0, max(len(X), 1), step):
         rows = slice(first, min(first + step, len(X)))
-        features, offset, squares, state = _describe(state, X[rows])
-        yield rows, features, offset, squares, state
+        features, offset, others, state = _describe(state, X[rows])
+        yield rows, features, offset, others, state
 
 
 def _describe(state: State, X: Array) -> tuple[Array, Array, Array, State]:
     """Before each row and after the last: the features (d, T + 1, n), the volatility that they
-    correct, and the moving and long-run variances. Then the state after the rows.
+    correct, and the other fields of `Volatilities`. Then the state after the rows.
     """
     after, seen = dict(state), ~np.isnan(X)
     age = np.cumsum(np.vstack([state["age"], seen]), axis=0)
@@ -186,7 +176,7 @@ def _describe(state: State, X: Array) -> tuple[Array, Array, Array, State]:
         parts += [np.log(np.clip(offset, 0.01, 100))[None], np.log(pooled + 0.01) / 2]
         offset = np.ones_like(offset)
     features = np.concatenate([np.broadcast_to(p, (len(p), *age.shape)) for p in parts])
-    return features, offset, squares, after
+    return features, offset, np.array([*np.sqrt(squares), trust]), after
 
 
 def _levels(given: Array, current: Array, age: Array, trust: Array) -> Array:
@@ -208,9 +198,3 @@ def _start_shares(halflives: tuple[float, ...], age: Array) -> Array:
     prior = START_ROWS * 0.5 ** (ages / np.minimum(h, START_FADES)) * (ages < YOUTH)
     shares = prior / (prior + (1 - 0.5 ** (ages / h)) / (1 - 0.5 ** (1 / h)))
     return shares[:, np.minimum(age, YOUTH)]
-
-
-def observed_mean(values: Array) -> Array:
-    """Of each row, without its NaN; NaN for a row that has nothing else."""
-    counts = (~np.isnan(values)).sum(axis=1)
-    return np.nansum(values, axis=1) / np.where(counts > 0, counts, np.nan)

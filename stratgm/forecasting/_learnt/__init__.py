@@ -9,26 +9,25 @@ A state holds the learnt numbers and the moving averages as plain arrays. `fit` 
 the same recursions, so that a batch of rows and the same rows one at a time agree.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from stratgm._progress import Progress
 from stratgm._typing import Array
-from stratgm.forecasting import _correlation, _filter, _risk, _roots, _volatility
-from stratgm.forecasting._volatility import Regression, Volatilities, observed_mean
+from stratgm.forecasting import _filter, _risk
+from stratgm.forecasting._learnt import _correlation, _horizons, _mixing, _roots, _volatility
+from stratgm.forecasting._learnt._horizons import REVERSIONS
+from stratgm.forecasting._learnt._volatility import Regression, Volatilities
+from stratgm.forecasting._matrices import observed_mean, without
 from stratgm.graphs import Graph
 from stratgm.kernels._moving_averages import moving_means
 
 State = dict[str, Any]
 
-REGRESSIONS = {"returns": (8.0, 200.0), "common": (20.0, 20.0), "own": (20.0, 60.0)}  # df, ridge
-LEARNT_SHARE = 0.5  # of the regression in log D; its noise would blur the hedges between columns
+REGRESSIONS = {"returns": (8.0, 200.0), "common": (20.0, 20.0), "own": (50.0, 30.0)}  # df, ridge
 STALE = 10  # zeros in a row, after which a price counts as no longer quoted
-# The rows after which a volatility is halfway to its moving average, and that to the long run.
-REVERSION = {"returns": (10.0, 40.0), "common": (12.0, 10.0), "own": (8.0, 15.0)}
 
 
 @dataclass
@@ -38,13 +37,16 @@ class Steps:
     residuals: Array  # (T, n), with NaN where not observed
     features: Array  # (T, 2): known once row t is in
     state: State  # after the last row
-    correlations: Array  # (T + 1, n, n)
+    correlations: list[Array]  # T + 1 lower triangles
     volatilities: dict[str, Volatilities]  # D, M and V
+    autocorrelations: Array  # (T + 1,)
 
     def roots(self, times: slice, horizon: int = 1) -> Array:
-        """Of the average covariance of the next ``horizon`` rows."""
-        D, M, V = (self.volatilities[k].ahead(times, horizon, REVERSION[k]) for k in REVERSION)
-        roots = _roots.roots(self.correlations[times])
+        """Of the covariance of the sum of the next ``horizon`` rows, divided by their number."""
+        D, M, V = (r.ahead(self.volatilities[k], times, horizon) for k, r in REVERSIONS.items())
+        ratios = _horizons.variance_ratios(self.autocorrelations[times], horizon)
+        V *= self.state["scale"] * np.sqrt(ratios)[:, None]
+        roots = _roots.roots(np.array(self.correlations[times]))
         roots += (M[:, None] - 1) * roots.mean(axis=2, keepdims=True)
         return D[:, :, None] * roots * V[:, None, :]
 
@@ -65,7 +67,7 @@ def fit(
     first: State = {"zeros": np.full(n, STALE), "regime": _regime_start(halflives[2:])}
     last: State = {}
 
-    def regress(name: str, rows: Array, level: Array) -> Volatilities:
+    def regress(name: str, rows: Array, level: Array) -> Array:
         progress.update(0, f"{name} volatility")
         graph, vertices = (Graph([0]), np.zeros(1, int)) if name == "common" else assets
         state = _volatility.start(level, halflives[0], whitened=name != "returns")
@@ -74,30 +76,32 @@ def fit(
         first[name] = state | {"coefficients": theta[vertices].T}
         first[f"{name}_by_vertex"] = theta
         volatilities, last[name] = _volatility.advance(first[name], rows)
-        return volatilities
+        return _next(name, volatilities)
 
     X, last["zeros"] = _without_stale(X, first["zeros"])
-    scales = _blended(regress("returns", X, _starting_levels(X, warmup)))
+    scales = regress("returns", X, _starting_levels(X, warmup))
     Z = X / scales[:-1]
 
     progress.update(0, "correlations")
     first["correlation"] = _correlation.start(n, halflives[1])
-    first["correlation"]["weights"] = _correlation.learn(first["correlation"], Z, scales, warmup)
+    first["correlation"]["weights"] = _mixing.learn(first["correlation"], Z, scales, warmup)
     tracker, white = _correlation.Tracker(first["correlation"]), np.empty_like(Z)
     for rows in _filter.chunks(*Z.shape):
         pauses = tracker.follow(Z[rows], scales[rows.start : rows.stop + 1])
-        white[rows] = _whitened(np.array([tracker.mixed() for _ in pauses]), Z[rows])
+        white[rows] = _whitened([tracker.mixed() for _ in pauses], Z[rows])
     last["correlation"] = tracker.state
 
     shared = _common_part(white)
-    common = regress("common", shared, np.ones(1)).learnt[:-1]
+    common = regress("common", shared, np.ones(1))[:-1]
     rest = _without_common(white, common)
-    residuals = rest / regress("own", rest, np.ones(n)).learnt[:-1]
+    residuals = rest / regress("own", rest, np.ones(n))[:-1]
     # The t loss fits the bulk of the rows, and a covariance must also cover their tails.
     scale = np.sqrt(np.nanmean(np.minimum(residuals[warmup:] ** 2, 200)))
     first["scale"], residuals = np.array(max(scale, 1e-3)), residuals / max(scale, 1e-3)
-    first["tails"] = _risk.learn_tails(_common_part(residuals[warmup:])[:, 0])
+    first["tails"] = _risk.learn_tails(_common_part(residuals[warmup:])[:, 0], residuals[warmup:])
     features, last["regime"] = _regime_features(first["regime"], residuals)
+    first["serial"] = _horizons.serial_start(n)
+    _, last["serial"] = _horizons.autocorrelations(first["serial"], residuals)
     return first, first | last, residuals, features
 
 
@@ -106,34 +110,23 @@ def advance(state: State, X: Array) -> Steps:
     after = dict(state)
     X, after["zeros"] = _without_stale(X, state["zeros"])
     returns, after["returns"] = _volatility.advance(state["returns"], X)
-    scales = _blended(returns)
+    scales = _next("returns", returns)
     Z = X / scales[:-1]
 
     tracker = _correlation.Tracker(state["correlation"])
-    correlations = np.array([*(tracker.mixed() for _ in tracker.follow(Z, scales)), tracker.mixed()])
+    correlations = [*(tracker.mixed() for _ in tracker.follow(Z, scales)), tracker.mixed()]
     after["correlation"] = tracker.state
     white = _whitened(correlations[:-1], Z)
 
     common, after["common"] = _volatility.advance(state["common"], _common_part(white))
-    rest = _without_common(white, common.learnt[:-1])
+    rest = _without_common(white, _next("common", common)[:-1])
     own, after["own"] = _volatility.advance(state["own"], rest)
-    spread = state["scale"] * own.learnt
+    spread = state["scale"] * _next("own", own)
     residuals = rest / spread[:-1]
     features, after["regime"] = _regime_features(state["regime"], residuals)
-    volatilities = {
-        "returns": replace(returns, learnt=scales),
-        "common": common,
-        "own": replace(own, learnt=spread),
-    }
-    return Steps(residuals, features, after, correlations, volatilities)
-
-
-def run(state: State, X: Array) -> Iterator[tuple[slice, Steps]]:
-    """`advance` over one chunk of rows after another."""
-    for rows in _filter.chunks(*X.shape):
-        steps = advance(state, X[rows])
-        state = steps.state
-        yield rows, steps
+    serial, after["serial"] = _horizons.autocorrelations(state["serial"], residuals)
+    volatilities = {"returns": returns, "common": common, "own": own}
+    return Steps(residuals, features, after, correlations, volatilities, serial)
 
 
 def select(state: State, columns: Array, vertices: Array) -> State:
@@ -144,6 +137,8 @@ def select(state: State, columns: Array, vertices: Array) -> State:
     chosen = state | {
         "zeros": np.where(columns < 0, STALE, state["zeros"][columns]),
         "correlation": _correlation.select(state["correlation"], columns),
+        "serial": state["serial"]
+        | {"last": np.where(columns < 0, np.nan, state["serial"]["last"][columns])},
     }
     for name in ("returns", "own"):
         theta = state[f"{name}_by_vertex"]
@@ -156,9 +151,8 @@ def is_learnt(state: State) -> bool:
     return "returns" in state
 
 
-def _blended(volatilities: Volatilities) -> Array:
-    ewma = np.maximum(volatilities.ewma, 0.01 * volatilities.learnt)
-    return volatilities.learnt**LEARNT_SHARE * ewma ** (1 - LEARNT_SHARE)
+def _next(name: str, volatilities: Volatilities) -> Array:
+    return REVERSIONS[name].ahead(volatilities, slice(None))
 
 
 def _without_stale(X: Array, zeros: Array) -> tuple[Array, Array]:
@@ -176,9 +170,9 @@ def _starting_levels(X: Array, warmup: int) -> Array:
     return np.where(4 * counts >= counts.max(), np.sqrt(squares), np.nan)
 
 
-def _whitened(correlations: Array, Z: Array) -> Array:
+def _whitened(correlations: list[Array], Z: Array) -> Array:
     seen = ~np.isnan(Z)
-    white = _roots.whiten(_correlation.without(correlations, seen), np.where(seen, Z, 0))
+    white = _roots.whiten(list(map(without, correlations, seen)), np.where(seen, Z, 0))
     return np.where(seen, white, np.nan)
 
 

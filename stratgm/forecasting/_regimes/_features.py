@@ -86,6 +86,10 @@ def own_features(features: Any, graph: Graph | None, spec: FeatureSpec, n_rows: 
     return numbers
 
 
+def all_features(builtin: Array, own: Array, spec: FeatureSpec) -> Array:
+    return np.column_stack([builtin, own]) if spec["builtin"] else own
+
+
 def _read_numbers(features: Any, names: list[Any] | None) -> Table:
     """Numeric features, shape (T, m). A data frame's are matched to ``names``."""
     if isinstance(features, pd.Series) and names is None and features.name is not None:
