@@ -1,11 +1,13 @@
 """Fits whose rows, checkpoints and results stay in shards."""
 
 import os
+import shutil
 import signal
 
 import numpy as np
 import pandas as pd
 import pytest
+import record_store
 import zoo
 from clusters import assert_released, during_fit, kill_node_of
 from large_tables import assert_same_fit, shuffled_frame, written
@@ -179,3 +181,14 @@ def test_it_resumes_with_another_number_of_workers(backend, tmp_path):
     with pytest.raises(ValueError, match="another problem"):
         model.set_params(alpha=0.2).fit(rows)
     assert stratgm.load(backend.store).alpha == 0.05  # the failed fit replaced nothing
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["grid", "edges"])
+def test_released_checkpoints_in_shards_resume(name, ray_session, tmp_path):
+    folder = shutil.copytree(record_store.FOLDER / "store-1", tmp_path / "copy")
+    model, rows = record_store.model_of(name, folder), folder / f"{name}-rows.parquet"
+    expected = clone(model).fit(rows)
+    record_store.in_store(model, folder / name).fit(rows)
+    assert model.objective_ == pytest.approx(expected.objective_, rel=1e-8)
+    assert model.history_["residual"][0] < 0.1 * expected.history_["residual"][0]

@@ -45,6 +45,14 @@ def test_a_store_answers_as_the_model_did(name, tmp_path):
     assert stratgm.load(tmp_path / "one.stratgm").score(X, y) == expected.score(X, y)
 
 
+@pytest.mark.parametrize("path", sorted(saved_models.FOLDER.glob("store-*/*.npz")), ids=str)
+def test_released_stores_open(path):
+    model, recorded = stratgm.load(path.with_suffix("")), np.load(path)
+    np.testing.assert_array_equal(model.at(model.vertices_[7]).precision, recorded["precision_"][7])
+    for name in recorded:
+        np.testing.assert_allclose(getattr(model, name), recorded[name], rtol=1e-12)
+
+
 def test_one_vertex_needs_one_shard(tmp_path):
     expected = saved_models.fitted("covariance")
     model = stored(tmp_path)
