@@ -81,6 +81,9 @@ def _groups(
             pairs += [(name, label.strip()) for name in named_columns(file, members.strip())]
     else:
         pairs = _listed_blocks(text, variables, console)
+        if flag == "--assets":  # a list of sectors usually covers a whole market
+            known = set(map(fold, variables))
+            pairs = [pair for pair in pairs if fold(str(pair[0]).strip()) in known] or pairs
     blocks: dict[str, str] = {}
     for name, block in pairs:
         variable = _node(name, variables, flag)

@@ -29,7 +29,7 @@ def test_blanks_are_not_observed(ragged):
 
 @pytest.mark.parametrize("groups", ["'first=A,b'", "groups.csv"])
 def test_groups_of_assets(groups, data):
-    Path("groups.csv").write_text("ticker,sector\na,first\nB,first\n")
+    Path("groups.csv").write_text("ticker,sector\na,first\nB,first\nzz,other\n")
     fit("forecaster", f"--assets {groups} --asset-strength 0.1")
     model = stratgm.load("forecaster.stratgm")
     assert (model.assets, model.asset_strength) == ({"a": "first", "b": "first", "c": None}, 0.1)
