@@ -143,3 +143,19 @@ def test_a_store_takes_a_tuned_refit_of_a_table_in_memory(data, ray_session):
     assert result("score store data.csv") == result("score m.stratgm data.csv")
     result("report store --table links.csv")
     assert set(pd.read_csv("links.csv").site) == {"north", "south"}
+
+
+def test_gaps_reach_a_model_that_takes_them(data):
+    data.loc[::7, "b"] = np.nan
+    data.to_parquet("rows.parquet", row_group_size=20)
+    both_ways("covariance rows.parquet --columns a,b,c --by site --missing model")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["granger", "classifier"])
+def test_workers_on_a_cluster_read_the_batches(name, data, ray_session):
+    data.loc[[5, 130], "b"] = np.nan
+    data.to_parquet("rows", partition_cols=["site"])
+    fit = f"fit {name} rows --columns a,b,c {FLAGS[name]} --drop-missing --tol 1e-9"
+    local, remote = result(fit), result(f"{fit} --stream --backend ray")
+    assert (remote["dropped_rows"], remote["objective"]) == (2, pytest.approx(local["objective"]))
