@@ -5,6 +5,7 @@ Each fit runs on one thread in a process of its own, whose whole peak memory is 
 
 import argparse
 import functools
+import itertools
 import resource
 import tempfile
 import time
@@ -13,12 +14,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
+import pandas as pd
+from scipy.signal import butter, lfilter
 from suite.isolation import Record, in_child
 from threadpoolctl import threadpool_limits
 
 import stratgm
-from stratgm import StratifiedCovariance
+from stratgm import StratifiedAR, StratifiedCovariance, StratifiedGranger, datasets, graphs
 
 Fit = tuple[Any, np.ndarray, np.ndarray]  # the model, its rows and their strata
 
@@ -33,12 +35,50 @@ def classes(n: int, coupling: str) -> Fit:
     return model, np.vstack(parts), np.repeat(range(3), 400)
 
 
-def problems() -> dict[str, Callable[[], Fit]]:
-    return {
+def subjects(count: int, n: int, lags: int, shape: str, strength: float) -> Fit:
+    """Recordings of 300 rows. The weak strength leaves most links different between subjects."""
+    sizes = {"lags": lags, "n_vertices": count, "density": 4 / n, "n_changes": 2}
+    X, strata = datasets.make_granger(n, random_state=0, **sizes).sample(300, random_state=0)
+    graph = graphs.path(count) if shape == "path" else None
+    return StratifiedGranger(graph, lags=lags, alpha=0.05, strength=strength), X, strata
+
+
+def eras(kind: str, coupling: str | None, fmri: Path | None) -> Fit:
+    """Autoregressions on real series, or on noise after a fourth-order low-pass filter."""
+    if kind == "fmri":
+        assert fmri
+        X, count, lags = pd.read_csv(fmri).iloc[:, 3:].to_numpy(), 2, 1
+    elif kind == "levels":
+        from statsmodels.datasets import macrodata
+
+        X, count, lags = macrodata.load_pandas().data.iloc[:, 2:].to_numpy(), 3, 2
+    else:
+        noise = np.random.default_rng(0).normal(size=(2000, 8)) @ (np.eye(8) + np.eye(8, k=1) / 2)
+        X, count, lags = lfilter(*butter(4, 0.25), noise, axis=0)[200:], 3, 4
+    model = StratifiedAR(lags=lags, alpha=0.1, coupling=coupling, max_iter=500)
+    return model, X, np.arange(len(X)) * count // len(X)
+
+
+def problems(fmri: Path | None) -> dict[str, Callable[[], Fit]]:
+    known: dict[str, Callable[[], Fit]] = {
         f"{coupling}-{n}": functools.partial(classes, n, coupling)
         for coupling in ("group", "fused")
         for n in (1250, 2500, 5000)
     }
+    strengths = {"strong": 0.05, "weak": 0.002}
+    for lags, name, shape in itertools.product((1, 2), strengths, ("path", "complete")):
+        build = functools.partial(subjects, 60, 40, lags, shape, strengths[name])
+        known[f"granger-60-lags{lags}-{name}-{shape}"] = build
+    for name, strength in {"strong": 0.05, "weak": 0.001}.items():
+        known[f"granger-100-{name}"] = functools.partial(
+            subjects, 100, 116, 2, "complete", strength
+        )
+    kinds = ("fmri", "levels", "filtered") if fmri else ("levels", "filtered")
+    for kind, coupling in itertools.product(kinds, (None, "laplacian", "fused", "group")):
+        known[f"ar-{kind}-{coupling or 'uncoupled'}"] = functools.partial(
+            eras, kind, coupling, fmri
+        )
+    return known
 
 
 def measure(build: Callable[[], Fit]) -> Iterator[Record]:
@@ -46,7 +86,7 @@ def measure(build: Callable[[], Fit]) -> Iterator[Record]:
     model, X, strata = build()
     model.set_params(n_jobs=1, verbose=False)
     with threadpool_limits(1), tempfile.TemporaryDirectory() as folder:
-        model.fit(X[:, : min(X.shape[1] // 8, 100)], strata=strata)  # loads the kernels
+        model.fit(X[:, : 100 if X.shape[1] > 1000 else 40], strata=strata)  # loads the kernels
         start = time.process_time()
         model.fit(X, strata=strata)
         seconds = time.process_time() - start
@@ -62,10 +102,12 @@ def measure(build: Callable[[], Fit]) -> Iterator[Record]:
 
 
 def main() -> None:
-    known = problems()
-    parser = argparse.ArgumentParser(description=__doc__, epilog=f"problems: {', '.join(known)}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--fmri", type=Path, help="fmri_timeseries.csv of the nitime package")
     parser.add_argument("problems", nargs="*", help="names or their beginnings; default: all")
-    words = tuple(parser.parse_args().problems or known)
+    options = parser.parse_args()
+    known = problems(options.fmri)
+    words = tuple(options.problems or known)
     if unknown := [word for word in words if not any(name.startswith(word) for name in known)]:
         parser.error(f"there is no problem {unknown[0]!r}; choose from {', '.join(known)}")
     for name in (name for name in known if name.startswith(words)):

@@ -19,7 +19,7 @@ class Footprint:
     graph: Any  # as the user gave it; None for the complete graph on the labels seen
     parameter_size: Callable[[int], int]  # a vertex's numbers, from the number of variables
     is_local: bool  # otherwise a cluster holds the iteration, and only results come here
-    has_edge_state: bool
+    coupling: Any
 
     def choose_graph(self, labels: Any, n_variables: int, n_rows: float) -> Graph:
         if self.graph is not None:
@@ -37,9 +37,12 @@ class Footprint:
 
     def bytes_needed(self, n_vertices: int, n_edges: int, n_variables: int) -> float:
         size = self.parameter_size(n_variables)
-        numbers = 4 * n_vertices * size
+        numbers = 4.0 * n_vertices * size
         if self.is_local:
-            numbers += 10 * size * (n_vertices + (n_edges if self.has_edge_state else 0))
+            per_edge = 10.0 * (self.coupling in ("fused", "network"))
+            if self.coupling == "fused" and n_edges == n_vertices * (n_vertices - 1) // 2:
+                per_edge = 0.5  # flows in single precision, where the links' norm allows
+            numbers += size * (10 * n_vertices + per_edge * n_edges)
         return 8.0 * numbers + 100.0 * n_edges
 
     def _check(self, n_vertices: int, n_edges: int, n_variables: int, n_rows: float) -> None:

@@ -179,8 +179,7 @@ class StratifiedEstimator(BaseEstimator, ABC):
         return self._reader_class.of(self)
 
     def _footprint(self) -> Footprint:
-        has_edge_state = self.coupling in ("fused", "network")
-        return Footprint(self.graph, self._parameter_size, self.backend == "local", has_edge_state)
+        return Footprint(self.graph, self._parameter_size, self.backend == "local", self.coupling)
 
     def _summary(self, X: Any, **per_row: Any) -> Summary:
         reader, footprint = self._reader(), self._footprint()

@@ -128,6 +128,10 @@ class GrangerLoss(Loss):
     def curvature(self, theta: Array) -> Array:
         return self._spectrum()[:, 1:]
 
+    def is_definite(self) -> Array:
+        """Where the least `curvature` holds in every direction, which lets a fit prove its gap."""
+        return self._spectrum()[:, 0] > 0
+
     def work(self) -> Array:
         # One matrix product, whose operations are some eight times as quick as others.
         return np.full(len(self.counts), self.layout.size * (2.0 + len(self.metric) / 4))

@@ -67,6 +67,10 @@ class RegroupedLoss(Loss):
     def curvature(self, theta: Array) -> Any:
         return self.inner.curvature(self.to_inner(theta))
 
+    def is_definite(self) -> Array:
+        known = getattr(self.inner, "is_definite", None)
+        return known() if known else np.zeros(len(self.counts), bool)
+
     def repair(self, theta: Array) -> Array:
         return self.from_inner(self.inner.repair(self.to_inner(theta)))
 

@@ -46,6 +46,10 @@ class Center(ABC):
     def value(self, z: Array) -> float:
         return self.terms.smooth_value(z, self.layout)
 
+    def lower_value(self, z: Array) -> float:
+        """The term of the Lagrangian at the result of the last `solve`."""
+        return self.value(z)
+
     def snap(self, theta: Array) -> None:  # noqa: B027
         """Restore structure that zeroing entries of ``theta`` may have broken."""
 

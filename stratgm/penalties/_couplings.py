@@ -12,6 +12,7 @@ from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.losses._layout import Layout
 from stratgm.penalties._centers import Center, ChainCenter, GraphCenter, ShrinkCenter
+from stratgm.penalties._clique import CliqueCenter, is_clique
 from stratgm.penalties._separable import LinkTerms
 from stratgm.penalties._splits import FusedSplit, LinkSplit, NetworkSplit, Split
 
@@ -99,20 +100,27 @@ class Laplacian(Coupling):
 @dataclass
 class Fused(Coupling):
     diagonal: bool
-    may_be_exact: bool = True  # by the dynamic program, on a chain
+    may_be_exact: bool = True  # whether the center may take the whole term, on a chain or a clique
     stored_name = "fused"
     splits_edges = True
 
     def plan(self, layout: Layout, terms: LinkTerms) -> Plan:
         if self._has_exact_prox(terms):
             return [], ChainCenter(self.graph, layout, terms, self.diagonal)
+        if self._has_clique_prox(terms):
+            return [], CliqueCenter(self.graph, layout, terms, self.diagonal)
         return self._around_graph(layout, terms)
 
     def edge_split(self, graph: Graph, layout: Layout, typical_metric: float) -> Split:
         return FusedSplit(graph, layout, self.diagonal)
 
     def split_rows(self, terms: LinkTerms) -> list[int]:
-        return [] if self._has_exact_prox(terms) else super().split_rows(terms)
+        in_center = self._has_exact_prox(terms) or self._has_clique_prox(terms)
+        return [] if in_center else super().split_rows(terms)
+
+    def _has_clique_prox(self, terms: LinkTerms) -> bool:
+        suits = terms.by_entry or (terms.is_euclidean and terms.is_even)
+        return self.may_be_exact and suits and is_clique(self.graph)
 
     def _has_exact_prox(self, terms: LinkTerms) -> bool:
         is_chain = self.may_be_exact and bool((np.diff(self.graph.edges) == 1).all())

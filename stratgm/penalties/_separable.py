@@ -32,6 +32,8 @@ class LinkTerms:
     sparse: bool = False  # some link has a threshold
     by_entry: bool = False  # the link norm is a sum over the columns
     is_even: bool = True  # the metric is constant within each link
+    is_euclidean: bool = False  # the link norm is
+    has_ridge: bool = False
     typical_metric: float = 1.0
 
     @classmethod
@@ -41,7 +43,8 @@ class LinkTerms:
         for penalty in penalties:
             penalty._add_to(terms, layout)
         terms.typical_metric = float(np.median(layout._column_metric))
-        terms.is_even = layout._is_even
+        terms.is_even, terms.is_euclidean = layout._is_even, layout.norm == 2
+        terms.has_ridge = bool(terms.ridge.any())
         terms.ridge, terms.linear = compact(terms.ridge), compact(terms.linear)
         terms.by_entry = layout.norm == 1 or len(layout.sizes) == layout.size
         terms.sparse = bool(terms.thresholds.any())

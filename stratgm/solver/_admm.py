@@ -35,6 +35,7 @@ class Iteration(NamedTuple):
     objective: float  # NaN where it was not measured
     gap: float  # relative; a forecast where the objective was not measured
     converged: bool
+    duality_gap: float = np.nan  # absolute, where it is proven
 
 
 class Iterated(Protocol):
@@ -60,6 +61,12 @@ def begin(workers: Workers, problem: Iterated, start: Parcel | None) -> float:
     if start and cast(Problem, problem).fits(start) and not problem.is_unpenalized:
         workers.distribute("resume", start)
     return float(size)
+
+
+def _is_consensus_exact(workers: Workers) -> bool:
+    """Pieces of the graph, which agree by conjugate gradients, answer with a zero."""
+    counts = workers.columns("count_exact")
+    return bool(0 < counts[0] == counts[-1])
 
 
 def iterate(
@@ -94,11 +101,14 @@ def iterate(
 
         rule.observe(products.residual, np.sqrt(numbers[0]))
         if iteration == max_iter or rule.is_due():
-            upper, lower, hidden = workers.exchange("candidate", "evaluate", "take_candidate")
+            found = workers.exchange("candidate", "evaluate", "take_candidate")
+            upper, lower, hidden, dual_square, n_unbounded = found
             more_upper, more_lower = workers.columns("evaluate")
-            if rule.measure(upper + more_upper, lower + more_lower, hidden):
+            is_provable = not n_unbounded and _is_consensus_exact(workers)
+            cross = np.sqrt(dual_square) * products.residual if is_provable else None
+            if rule.measure(upper + more_upper, lower + more_lower, hidden, cross):
                 workers.columns("keep_candidate")
-            yield Iteration(products.residual, rule.objective, rule.gap, rule.is_met())
+            yield Iteration(products.residual, rule.objective, rule.gap, rule.is_met(), rule.proven)
             if rule.is_met():
                 return
         else:

@@ -190,6 +190,10 @@ class ColumnBlock:
         dual_residual /= self.copies[0].root_scale
         return np.einsum("kj,kj->k", dual_residual, dual_residual)
 
+    def count_exact(self) -> Array:
+        """Whether the consensus step's optimality holds up to rounding, and 1 for this block."""
+        return np.array([not self.center.is_iterative, 1.0])
+
     def take_candidate(self, parcel: Parcel) -> None:
         self.latest = parcel.matrices[0]
 
@@ -199,7 +203,7 @@ class ColumnBlock:
 
     def evaluate(self) -> Collective[Array]:
         """This block's terms of the objective at the candidate, and of the Lagrangian."""
-        upper, lower = self.center.value(self.latest), self.center.value(self.z)
+        upper, lower = self.center.value(self.latest), self.center.lower_value(self.z)
         lower += sum(copy.dual_product() for copy in self.copies)
         for copy in self.copies[self.n_vertex_terms :]:
             upper += yield from copy.split.value(copy.split.apply(self.latest))

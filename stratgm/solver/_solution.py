@@ -77,11 +77,18 @@ class Record(Progress):
 
     def solution(self, theta: Array, state: Parcel | None = None) -> Solution:
         last, n_iter = self.steps[-1], len(self.steps)
-        residual, objective, gap, _ = np.array(self.steps).T.copy()
+        residual, objective, gap, *_ = np.array(self.steps).T.copy()
         history = {"seconds": np.array(self.seconds), "residual": residual, "gap": gap}
         history["objective"] = objective
         return Solution(
-            theta, float(last.objective), float(last.gap), last.converged, n_iter, history, state
+            theta,
+            float(last.objective),
+            float(last.gap),
+            last.converged,
+            n_iter,
+            history,
+            state,
+            duality_gap=last.duality_gap,
         )
 
 

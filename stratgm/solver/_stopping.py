@@ -7,6 +7,9 @@ Each prox gives a subgradient, so with r the dual residual,
 The objective at the candidate minus the Lagrangian is known exactly. The last term is bounded in
 two ways, and the larger bound is used: from the way that the iterates still have to go at their
 observed speed, and from the least curvature of the loss.
+
+For a definite quadratic loss with prox x, the least curvature c holds everywhere. The last term
+is then at least ``-|r| |x - z| - |r|^2 / (2 c)``, and the gap is proven instead.
 """
 
 import numpy as np
@@ -29,6 +32,7 @@ class StoppingRule:
         self.residuals: list[float] = []
         self.travelled: list[float] = []
         self.objective, self.gap = np.nan, np.inf
+        self.proven = np.nan  # the absolute gap, if it is more than an estimate
         self.gap_per_square = LEAST_REACH  # as found by the last measurement
         self.measured_at = 0
 
@@ -46,15 +50,26 @@ class StoppingRule:
         stale = len(self.residuals) >= 1.2 * self.measured_at + 20
         return stale or self.forecast() <= self.tol
 
-    def measure(self, objective: float, lagrangian: float, curvature_bound: float) -> bool:
-        """Estimate the gap of the best candidate so far, and say whether that is the new one."""
+    def measure(
+        self,
+        objective: float,
+        lagrangian: float,
+        curvature_bound: float,
+        cross: float | None = None,
+    ) -> bool:
+        """Estimate the gap of the best candidate so far, and say whether that is the new one.
+
+        ``cross`` bounds ``|r| |x - z|``, and is given if the curvature bound is rigorous.
+        """
         # Candidates that tie up to rounding are told apart by age: the later is nearer.
         is_best = not objective > self.objective + ROUNDING * self.scale
         if is_best:
             self.objective = objective
         square, self.measured_at = self.residuals[-1] ** 2, len(self.residuals)
         unseen = max(self._reach() * square, CURVATURE_SHARE * curvature_bound)
+        unseen = unseen if cross is None else curvature_bound + cross
         gap = max(self.objective - lagrangian, 0.0) + unseen
+        self.proven = np.nan if cross is None else float(gap)
         if not np.isfinite(gap + lagrangian):
             self.gap, self.gap_per_square = np.inf, 4 * self.gap_per_square
             return is_best

@@ -52,7 +52,8 @@ class VertexBlock:
         """Make the candidate feasible, and measure it against the prox results.
 
         The numbers are this block's objective at the candidate and at the prox results, and the
-        gap that the dual residual could hide at the loss's least curvature.
+        gap that the dual residual could hide at the loss's least curvature. Then come that
+        residual's square over rho, and the number of vertices where that curvature is no bound.
         """
         theta, dual_squares, x, *copies = parcel.matrices
         curvature = self._curvature(x)
@@ -73,7 +74,11 @@ class VertexBlock:
             theta = _replace(theta, ~np.isfinite(self._loss_values(theta)), x)
             upper = self._loss_values(theta)
         upper = upper.sum() + sum(penalty.value(theta).sum() for penalty in self.penalties)
-        return Parcel((theta,)), np.array([upper, lower, hidden])
+        n_unbounded = len(theta)
+        if hasattr(self.loss, "is_definite") and not self.penalties:
+            n_unbounded -= int(np.sum(self.loss.is_definite() & (self.weights > 0)))
+        dual_square = dual_squares.sum(axis=1) @ (1 / parcel.vectors[0])
+        return Parcel((theta,)), np.array([upper, lower, hidden, dual_square, n_unbounded])
 
     def _constrained(self, theta: Array, copies: list[Array]) -> Array:
         """Meet the constraints in turn until all hold, since meeting one may break another."""

@@ -76,6 +76,10 @@ class StratifiedGranger(ExogenousEstimator):
     exog_variables_ : list of m column names or positions
     intercept_, mean_ : ndarray of shape (K, n)
     noise_covariance_ : ndarray of shape (K, n, n)
+    duality_gap_ : float
+        A proven bound on how far ``objective_`` is above the optimum. It is NaN, and the fit stops
+        on an estimate, if a vertex's regressors are linearly dependent, as with too few rows, or
+        if the graph is so large that its systems are solved iteratively.
     spectral_radius_, stable_ : ndarray of shape (K,)
     {attributes}
 
@@ -106,8 +110,9 @@ class StratifiedGranger(ExogenousEstimator):
     _is_directed = True
     _stored = (
         *("coef_", "exog_coef_", "exog_variables_", "intercept_", "mean_"),
-        *("noise_covariance_", "_sums", "_means", "_offset"),
+        *("noise_covariance_", "_sums", "_means", "_offset", "duality_gap_"),
     )
+    duality_gap_ = np.nan
     _per_vertex = (
         "coef",
         "exog_coef",
@@ -148,6 +153,7 @@ class StratifiedGranger(ExogenousEstimator):
         model = copy.copy(self)
         model._set_coefficients(theta, design)
         model.objective_, model._solution = float(weights @ loss.value(theta)), None
+        model.duality_gap_ = np.nan
         return model
 
     def summary(self, *, threshold: float = 0.0) -> GrangerSummary:
@@ -217,6 +223,7 @@ class StratifiedGranger(ExogenousEstimator):
         design, names = self._design_for(summary.schema), summary.schema.variables
         self.exog_variables_ = [names[j] for j in design.inputs]
         self._sums, self._means = summary.statistics, summary.scaling.means
+        self.duality_gap_ = solution.duality_gap
         self._set_coefficients(solution.theta, design)
 
     def _set_coefficients(self, theta: Array, design: Design) -> None:
