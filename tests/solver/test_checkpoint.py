@@ -90,13 +90,13 @@ def test_a_crash_keeps_the_last_complete_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr("stratgm.distributed._pace.SHARE", np.inf)
     cold, write_array, calls = solve(tol=1e-10), np.lib.format.write_array, iter(range(10**6))
 
-    def full_disk(*args, **kwargs):
+    def crash(*args, **kwargs):
         if next(calls) == 11 * (cold.n_iter // 2) + 4:  # within a file, which has 11 arrays
-            raise OSError("no space left")
+            raise KeyboardInterrupt
         write_array(*args, **kwargs)
 
-    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
-    with pytest.raises(OSError, match="no space"):
+    monkeypatch.setattr(np.lib.format, "write_array", crash)
+    with pytest.raises(KeyboardInterrupt):
         solve(tmp_path / "fit", tol=1e-10)
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]
     resumed = solve(tmp_path / "fit", tol=1e-10)
