@@ -74,6 +74,11 @@ class Sample:
         length = max(length, 1)
         return [self.take(slice(at, at + length)) for at in range(0, len(self.n_terms), length)]
 
+    def along(self) -> Array:
+        """Each vertex's value in the direction of the pooled one, shape (K, P)."""
+        pooled = (self.weight[:, None] * self.white).sum(axis=0)
+        return (self.white * pooled).sum(axis=1) / (np.linalg.norm(pooled, axis=0) + 1e-300)
+
     def sizes(self) -> list[Size]:
         """From barely visible to the largest seen."""
         total = self.weight.sum(axis=0)
@@ -126,8 +131,7 @@ def log_factors(sample: Sample, subsets: Array, sizes: list[Size]) -> Array:
     white, weight, d = sample.white, sample.weight, sample.n_terms
     squares = (white**2).sum(axis=1)
     factors = np.empty((len(subsets), RELATIONS, len(sizes), len(d)))
-    pooled = (weight[:, None] * white).sum(axis=0)
-    along = (white * pooled).sum(axis=1) / (np.linalg.norm(pooled, axis=0) + 1e-300)
+    along = sample.along()
 
     def agreement(weight: Array) -> Array:
         """The log-likelihood of the lengths about their mean, but for the weights' product."""

@@ -6,11 +6,13 @@ change point that several links share is found more sharply than any of them sho
 
 Given what each vertex's data says, a chain is solved exactly by sum-product. If the vertices share
 the link's value, that is integrated out by variational Bayes, which understates the evidence.
+A link that is everywhere may also drift in strength. Without that case, its weak stretches would be
+taken for absences.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -28,6 +30,7 @@ SWEEPS = 3  # between the value and the vertices
 ITERATIONS = 100  # of EM for the weights
 STEADY = 1.0  # imagined links that change at every edge alike
 VISIBLE = 2.0  # the least size of unrelated values, in one vertex's standard errors
+DRIFTS = (0.3, 1.0)  # the variance of a drift across the graph, relative to the link's square
 SURE = 300.0  # the largest log-likelihood ratio of a vertex that is exponentiated
 
 
@@ -66,6 +69,22 @@ class Chain:
         some = np.maximum(-np.expm1(np.minimum(self._log_empty - total, 0.0)), 1e-12)
         evidence = total + np.log(some) - np.log(-np.expm1(self._log_empty))
         return evidence, np.minimum(marginal / some, 1.0), np.minimum(changes / some, 1.0)
+
+    def drift(self, weight: Array, value: Array, variance: Array) -> Array:
+        """The log-likelihood of values (K, P) that take a normal step at each vertex, from a common
+        start with a flat prior, up to a term that does not depend on the steps' ``variance``."""
+        # The last row, which the parent -1 points to, is the start.
+        precision, pull = (
+            np.vstack([x, np.zeros_like(variance)]) for x in (weight, weight * value)
+        )
+        total = np.zeros_like(variance)
+        for k in self.order[::-1]:
+            widening = 1 + variance * precision[k]
+            total += variance * pull[k] ** 2 / widening - np.log(widening)
+            precision[self.parent[k]] += precision[k] / widening
+            pull[self.parent[k]] += pull[k] / widening
+        start = precision[-1] + 1e-100
+        return (total + pull[-1] ** 2 / start - np.log(start)) / 2
 
     @property
     def _log_empty(self) -> float:
@@ -140,10 +159,14 @@ class _Prior:
         error = np.median((sample.n_terms**0.25 / np.sqrt(sample.weight + 1e-300))[known])
         self.is_visible = self.norms >= min(VISIBLE * error, self.norms[-1])
         self.by_size = np.full(len(self.sizes), 1 / len(self.sizes))
-        self.weights = np.r_[0.9, np.full(3 * len(self.chains), 0.1 / (3 * len(self.chains)))]
+        trees = [chain for chain in self.chains if chain.learns]
+        self.drifts = [(self.chains[0], SIMILAR)]
+        self.drifts += [(tree, drift / len(graph)) for tree in trees for drift in DRIFTS]
+        count = 3 * len(self.chains) + len(self.drifts)
+        self.weights = np.r_[0.9, np.full(count, 0.1 / count)]
 
     def cases(self, sample: Sample) -> list[_Case]:
-        """For each chain, with values that are equal, similar and unrelated."""
+        """For each chain, with values that are equal, similar and unrelated; then the drifts."""
         weight, d, squares = sample.weight, sample.n_terms, (sample.white**2).sum(axis=1)
         visible = [size for size, shown in zip(self.sizes, self.is_visible, strict=True) if shown]
         shares = self.by_size[self.is_visible] / self.by_size[self.is_visible].sum()
@@ -160,6 +183,12 @@ class _Prior:
                 self._shared(chain, sample, weight / widening, scatter, free.each),
                 free,
             ]
+        along = sample.along()
+        mean = (weight * along).sum(axis=0) / (weight.sum(axis=0) + 1e-100)
+        steady = cases[0].evidence - self.chains[0].drift(weight, along, np.zeros_like(mean))
+        for chain, step in self.drifts:
+            evidence = steady + chain.drift(weight, along, step * mean**2)
+            cases.append(replace(cases[0], evidence=evidence))
         return cases
 
     def _shared(
@@ -189,10 +218,11 @@ class _Prior:
         """The chance of each case (C, P). Given ``stands_for``, the weights are learnt first."""
         logs = np.array([np.zeros_like(cases[0].evidence), *(case.evidence for case in cases)])
         factors = np.exp(np.maximum(logs - logs.max(axis=0), -200.0))
+        common = np.r_[1, -len(self.drifts) : 0]  # equal everywhere, or drifting
         for _ in range(0 if stands_for is None else ITERATIONS):
             counts = self.weights * (factors @ (stands_for / (self.weights @ factors)))
             counts[0] += ABSENT
-            counts[1] += COMMON * min(counts[1], 1.0)
+            counts[common] *= 1 + COMMON / max(counts[common].sum(), 1.0)
             self.weights = (counts + 1e-3) / (counts + 1e-3).sum()
         return (self.weights[:, None] * factors / (self.weights @ factors))[1:]
 

@@ -44,6 +44,15 @@ def test_a_full_network_has_the_sample_partial_correlations():
     np.testing.assert_allclose(found.best_estimator_.link_table()["weight"], expected, atol=1e-3)
 
 
+@pytest.mark.parametrize(("source", "target", "lag"), [(0, 1, 2), (1, 0, -2)])
+def test_at_a_positive_lag_the_source_leads(source, target, lag):
+    X = np.random.default_rng(0).normal(size=(2000, 2))
+    X[2:, target] += 0.5 * X[:-2, source]
+    row = stratgm.NetworkDiscovery(stratgm.StratifiedAR(lags=2)).fit(X).link_table().squeeze()
+    assert (row["source"], row["lag"]) == (0, lag)
+    assert row["lower"] < 0.5 / np.sqrt(1.25) < row["upper"]
+
+
 def test_subjects_give_the_t_interval_of_their_own_estimates():
     rng = np.random.default_rng(0)
     parts = [
@@ -91,6 +100,18 @@ def test_sum_product_equals_enumeration(graph):
         if chain.learns:
             changes = ((states != above).T @ posterior)[chain.parent >= 0]
             np.testing.assert_allclose(case.changes[chain.parent >= 0], changes, atol=1e-6)
+
+
+def test_a_drift_has_the_likelihood_of_a_random_walk():
+    chain, rng = _tree.chains(graphs.path(5))[-1], np.random.default_rng(0)
+    weight, value = rng.uniform(1, 5, (5, 1)), rng.normal(size=(5, 1))
+    walk = np.minimum.outer(range(1, 6), range(1, 6))
+    logs, expected = [], []
+    for step in (0.0, 0.3):
+        logs.append(chain.drift(weight, value, np.array([step]))[0])
+        covariance = 1e6 + step * walk + np.diag(1 / weight[:, 0])
+        expected.append(stats.multivariate_normal.logpdf(value[:, 0], cov=covariance))
+    np.testing.assert_allclose(np.diff(logs), np.diff(expected), atol=1e-4)
 
 
 def test_q_values_are_the_mean_doubt_of_all_that_are_as_sure():

@@ -22,6 +22,7 @@ CASES = {
     "covariance subjects": (partial(known.covariance, subjects=10, rows=80), 4),
     "brief subjects": (partial(known.covariance, subjects=150, rows=5), 4),
     "path": (partial(known.on_a_path, known.granger, n=8, rows=40), 3),
+    "drift": (known.drifting, 3),
 }
 
 

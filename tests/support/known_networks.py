@@ -144,5 +144,16 @@ def autoregressive(seed, *, n=12, rows=400, lags=2, changes=3, spectral=False, k
     return Known(stratgm.StratifiedAR(lags=lags, n_jobs=1), X, strata, links, values, -lags)
 
 
+def drifting(seed, *, count=30, n=10, rows=200):
+    """A change point on a path, and links whose strength also swings by 60% along it."""
+    rng = np.random.default_rng(seed)
+    values = pattern(rng, n, True, change_point(count, 10, 4), (0.15, 0.3))
+    values *= 1 + 0.6 * np.sin(np.c_[:count][..., None] / 5 + rng.uniform(0, 6.3, (n, n)))
+    coef = (values + 0.3 * np.eye(n))[:, None]
+    X = np.vstack([recording(rng, A, rows) for A in coef])
+    model = stratgm.StratifiedGranger(graphs.path(count), n_jobs=1)
+    return Known(model, X, np.repeat(range(count), rows), values != 0, coef, 1)
+
+
 def on_a_path(simulate, seed, *, count=50, common=10, changed=6, **options):
     return simulate(seed, change_point(count, common, changed), graph=graphs.path(count), **options)
