@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, fields
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -151,7 +151,7 @@ class CovarianceForecaster(BaseEstimator):
         *("covariance_", "_names", "_features", "_first_state", "_first_row"),
         *("_first_row_recurs", "_state", "_vertex", "_last_date", "warnings_"),
     )
-    warnings_: Sequence[str] = ()  # for a forecaster that was saved without it
+    warnings_ = cast(Sequence[str], ())  # for older files; an annotation would make it an option
     _stored_if_set: ClassVar[tuple[str, ...]] = ("feature_names_in_", "_universe")
 
     @recording
