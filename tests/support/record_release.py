@@ -219,7 +219,7 @@ def answers(names, refused):
         for question in (template.format(method) for template in QUESTIONS[method]):
             try:
                 found[question] = recorded.describe(recorded.ask(question, names))
-            except (AttributeError, TypeError, ValueError) as error:
+            except (AttributeError, KeyError, TypeError, ValueError) as error:
                 errors.append(error)
         if len(errors) == len(QUESTIONS[method]):
             raise ExceptionGroup(f"no question applies to {method}", errors)
