@@ -121,7 +121,8 @@ def _forests(graph: Graph) -> list[tuple[Array, Array]]:
     for sign in (1, -1):
         cost = np.empty(len(i))
         cost[np.lexsort((np.abs(2 * i - count), sign * np.abs(i - j), -weights))] = range(len(i))
-        tree = csgraph.minimum_spanning_tree(sparse.csr_array((cost + 1, (i, j)), (count, count)))
+        ends = i.astype(np.int32), j.astype(np.int32)  # as SciPy 1.15 needs them
+        tree = csgraph.minimum_spanning_tree(sparse.csr_array((cost + 1, ends), (count, count)))
         order, parent = [], np.full(count, -1)
         for root in np.unique(csgraph.connected_components(tree, False)[1], return_index=True)[1]:
             reached, above = csgraph.breadth_first_order(tree, root, directed=False)
