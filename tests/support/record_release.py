@@ -58,6 +58,7 @@ MODELS = {
 }
 CASES = MODELS | {
     "tuned": tuned(MODELS["covariance"], "{'alpha': [0.01, 0.1]}, cv=2"),
+    "discovery": (f"stratgm.NetworkDiscovery({case('Granger')[0]})", case("Granger")[1]),
     "forecaster": ("stratgm.CovarianceForecaster(bins=2)", {"X": f"{PLAIN} - 1", "y": "None"}),
     "binner": ("graphs.Binner(3)", {"X": f"{PLAIN} - 1", "y": "None"}),
     "covariance-array": case("Covariance", "alpha=0.1", f"{PLAIN}.to_numpy()", graph=""),
@@ -147,6 +148,8 @@ QUESTIONS = {
     "conditional": [f"model.conditional({SOME}, observed=model.variables_[:2])"],
     "conditional_probability": [f"model.conditional_probability({SOME})"],
     "difference_table": [f"model.difference_table({OTHER}, {LABEL})"],
+    "permutation_test": [f"model.permutation_test(X, {OTHER}, {LABEL}, n_permutations=9).p_value"],
+    **dict.fromkeys(("common_table", "particular_table"), ["model.{}()"]),
     "impute": [f"model.impute({SOME}.assign(x=np.nan))"],
     "invariance_table": ["model.invariance_table()"],
     "precision_csr": [f"model.precision_csr({LABEL}).toarray()"],
@@ -154,6 +157,7 @@ QUESTIONS = {
         "copy(model).fit(X, y).objective_",
         "copy(model).fit(X, y).best_params_",
         "copy(model).fit(X, y).bin_edges_",
+        "copy(model).fit(X, y).probability_",
     ],
     "fit_covariances": [
         "copy(model).fit_covariances(model.covariance_, model.counts_, "
