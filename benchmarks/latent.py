@@ -4,7 +4,7 @@
 
 Both solve the same problem on correlation matrices, from cold, on one thread. stratgm stops by its
 own rule. GGLasso is stopped at the first iteration whose objective is as near the optimum, which no
-stopping rule could better. Times are the least CPU time of three.
+stopping rule could better. Times are the least CPU time of five.
 """
 
 import argparse
@@ -64,13 +64,14 @@ def gglasso(model: StratifiedCovariance, S: np.ndarray, iterations: int) -> None
             admm_solver.ADMM_MGL(S, model.alpha, model.strength, kind, start, **options)
 
 
-def seconds(function: Callable[[], object]) -> float:
-    times = []
-    for _ in range(3):
+def seconds(*functions: Callable[[], object]) -> np.ndarray:
+    """They take turns, so that a change in the machine's load affects all."""
+    times = np.empty((5, len(functions)))
+    for turn, number in np.ndindex(times.shape):
         started = time.process_time()
-        function()
-        times.append(time.process_time() - started)
-    return min(times)
+        functions[number]()
+        times[turn, number] = time.process_time() - started
+    return np.asarray(times.min(axis=0))
 
 
 def iterations_to(target: float, model: StratifiedCovariance, S: np.ndarray) -> int:
@@ -99,10 +100,10 @@ def compare(name: str, S: np.ndarray, coupling: str | None, alpha: float, latent
         return model.set_params(tol=tol, verbose=False).fit_covariances(S, 1000)
 
     best = objective(ours(1e-9), S, model.sparse_precision_, model.low_rank_)
-    mine = seconds(lambda: ours(TOL))
+    ours(TOL)
     gap = (objective(model, S, model.sparse_precision_, model.low_rank_) - best) / abs(best)
     count = iterations_to(best + gap * abs(best), model, S)
-    theirs = seconds(lambda: gglasso(model, S, count))
+    mine, theirs = seconds(lambda: ours(TOL), lambda: gglasso(model, S, count))
     print(
         f"{name:30}{model.rank_.max():5}{gap:9.0e}{mine:8.2f} s{model.n_iter_:5}"
         f"{theirs:8.2f} s{count:5}{theirs / mine:7.1f}",

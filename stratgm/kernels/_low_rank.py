@@ -19,7 +19,6 @@ SPARE = 4  # vectors beyond the positive ones, and a quarter as many again
 LARGEST_SHARE = 0.3  # of the dimension, for a basis that is still worth refining
 DEGREE, ROUNDS = 6, 4
 LARGEST_GROWTH = 1e5  # of one vector over another in a filter, which costs as many digits
-MOST_SKEW = 10.0  # a basis further from orthogonal would cost more than two digits
 _ROUNDING = 1e-14
 
 
@@ -66,7 +65,8 @@ def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, ND
     for _ in range(ROUNDS):
         if not least < edge < 0:
             return None
-        values, basis, image = _ritz(matrix, _filtered(matrix, basis, image, least, edge, greatest))
+        basis = _filtered(matrix, basis, image, least, edge, greatest)
+        values, basis, image = _ritz(matrix, basis, error / norm)
         edge, kept = values[0], slice(np.count_nonzero(values <= 0), None)
         positive = basis[:, kept]
         if edge < 0 and 2 * np.linalg.norm(image[:, kept] - positive * values[kept]) <= error:
@@ -77,16 +77,17 @@ def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, ND
     return None
 
 
-def _ritz(matrix: NDArray, basis: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _ritz(matrix: NDArray, basis: NDArray, accuracy: float) -> tuple[NDArray, NDArray, NDArray]:
     """The Ritz values and vectors in the span of the basis, and the images of the vectors.
 
-    Filtered eigenvectors stay nearly orthogonal, so a QR factorisation is seldom needed.
+    Without a QR factorisation, rounding grows with the square of the basis's condition number. The
+    relative ``accuracy`` seldom calls for one.
     """
     basis = basis / np.sqrt(np.einsum("ij,ij->j", basis.conj(), basis).real)
     image, adjoint = matrix @ basis, basis.conj().T
     solve = lapack.zhegv if np.iscomplexobj(matrix) else lapack.dsygv
     values, turn, failed = solve(adjoint @ image, adjoint @ basis)
-    if failed or np.abs(turn).max() > MOST_SKEW:
+    if failed or np.abs(turn).max() ** 2 * _ROUNDING > accuracy / 100:
         basis = np.linalg.qr(basis).Q
         image = matrix @ basis
         values, turn = np.linalg.eigh(basis.conj().T @ image)

@@ -152,7 +152,7 @@ class _PairedCenter(Center):
         self.is_iterative = any(part.is_iterative for part in self.parts)
 
     def solve(self, rhs: Array, previous: Array | None, accuracy: float) -> Array:
-        starts = (None, None) if previous is None else _halves(previous)
+        starts = _halves(previous) if self.is_iterative and previous is not None else (None, None)
         halves = zip(self.parts, _halves(rhs), starts, strict=True)
         return paired(*(part.solve(own, start, accuracy) for part, own, start in halves))
 
