@@ -19,6 +19,7 @@ from stratgm.losses._regrouped import RegroupedLoss
 
 MOST_SWEEPS = 50  # each at least halves the error
 ROUNDING = 1e-15
+ROUGHER = 5.0  # a single sweep is inexact anyway, so its two steps need less accuracy
 
 
 def paired(sparse: Array, low_rank: Array) -> Array:
@@ -72,7 +73,8 @@ class LatentLoss(Loss):
         return paired(gradient, np.zeros(gradient.shape))
 
     def prox(self, v: Array, step: Array, accuracy: float) -> Array:
-        target, pull = v[:, ::2], v[:, 1::2]
+        target, pull = np.ascontiguousarray(v[:, ::2]), v[:, 1::2]
+        accuracy *= 1.0 if self.prices is None else ROUGHER
         error = accuracy * np.linalg.norm(target * self.balance, axis=1)
         if self.prices is not None:
             precision = self.inner.prox(target - pull, step, accuracy)
