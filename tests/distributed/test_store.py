@@ -22,6 +22,8 @@ from stratgm.estimators._base import StratifiedEstimator
 from stratgm.sharding import _fit
 from stratgm.storage._store import by_vertex_names
 
+NEED_ALL = "factors", "tails", "copula"
+
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
@@ -62,7 +64,7 @@ def assert_same_arrays(model, expected, atol=2e-3):
 @pytest.mark.slow
 def test_every_vertex_type_gives_the_local_answer(backend, tmp_path, subtests):
     graph = graphs.path([*zoo.LABELS[:2], "empty", *zoo.LABELS[2:]])
-    for name in sorted(set(zoo.MODELS) - {"sem"}):
+    for name in sorted(set(zoo.MODELS) - {"sem", *NEED_ALL}):
         with subtests.test(name):
             options = {"graph": graph, "fuse_diagonal": True, "backend": backend}
             model, frame, named = shuffled_frame(name, **options)
@@ -77,6 +79,22 @@ def test_a_model_that_needs_all_vertices_says_so_and_is_stored(backend, tmp_path
     with pytest.warns(UserWarning, match="holds all vertices"):
         assert_same_fit(model, files(frame, tmp_path / "rows"), frame, named)
     assert_same_arrays(stratgm.load(backend.store), model, 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NEED_ALL)
+def test_the_covariances_options_that_need_all_vertices_say_so(name, ray_session, tmp_path):
+    with RayBackend(n_workers=1, store=tmp_path / "store") as backend:
+        model, frame, named = shuffled_frame(name, backend=backend)
+        with pytest.warns(UserWarning, match="holds all vertices"):
+            model.fit(files(frame, tmp_path / "rows"), **named)
+    expected = clone(model).set_params(backend="local").fit(frame, **named)
+    stored = stratgm.load(backend.store)
+    assert_same_arrays(stored, expected)
+    np.testing.assert_allclose(
+        stored.score_samples(frame), expected.score_samples(frame), atol=0.02
+    )
+    assert dir(stored.at("b")) == dir(expected.at("b"))
 
 
 def on_a_grid(has_empty=False, size=6):
