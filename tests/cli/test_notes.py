@@ -21,10 +21,10 @@ def test_a_model_of_the_first_release_still_labels_and_weighs_rows(monkeypatch):
     )
 
 
-def test_the_notes_hold_only_roles_and_counts(data):
+def test_the_notes_hold_only_roles_counts_and_warnings(data):
     fit("granger", file=Path("data.csv").absolute())
     model, notes = load_with_notes("granger.stratgm")
-    assert notes.keys() == {"columns", "recipe", "data"}
+    assert notes.keys() == {"columns", "recipe", "data", "warnings"}
     assert notes["columns"] == {"series": ["subject"], "time": "day"}
     assert notes["data"] == {"file": "data.csv", "rows": 240, "dropped_rows": 0}
 
