@@ -132,6 +132,23 @@ class GrangerLoss(Loss):
         """Where the least `curvature` holds in every direction, which lets a fit prove its gap."""
         return self._spectrum()[:, 0] > 0
 
+    def inverse_energy(self, residual: Array) -> Array:
+        """``r' inv(Hessian) r`` for rows r in the metric; infinite unless well conditioned."""
+        least, _, greatest = self._spectrum().T
+        rows, energies = residual.reshape(self.shape), np.full(len(least), np.inf)
+        for k in self.moments.chunks():
+            if not (greatest[k] < MOST_CONDITION**2 * least[k]).all():
+                continue
+            grams, whitened = self._balanced_gram(k), rows[k].copy()
+            if len(self.metric) <= LARGEST_BATCHED:
+                whitened = np.linalg.solve(np.linalg.cholesky(grams), whitened.mT)
+            else:
+                for gram, own in zip(grams, whitened, strict=True):
+                    lapack.dpotrf(gram.T, lower=1, clean=0, overwrite_a=1)
+                    lapack.dtrtrs(gram.T, own.T, lower=1, overwrite_b=1)
+            energies[k] = np.einsum("kij,kij->k", whitened, whitened)
+        return energies
+
     def work(self) -> Array:
         # One matrix product, whose operations are some eight times as quick as others.
         return np.full(len(self.counts), self.layout.size * (2.0 + len(self.metric) / 4))

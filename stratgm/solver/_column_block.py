@@ -27,6 +27,7 @@ class ColumnBlock:
         self.n_vertex_terms, self.memory = n_vertex_terms, memory
         self.copies: list[Copy] = []
         self.theta: Array | None = None
+        self.sends_residual = False  # whole, for a loss that can weigh it by its inverse Hessian
 
     def _allocate(self) -> None:
         """Build what is large. A new block stays small so that it is cheap to send."""
@@ -165,30 +166,33 @@ class ColumnBlock:
         """z with exact zeros and exactly shared links, the dual residual, and the prox results.
 
         Of the dual residual it gives one column: this block's sum of squares at each vertex.
+        With ``sends_residual`` it gives all columns, in the loss's metric.
         ``outside`` has some rows, and what edges to other pieces of the graph add to them.
         """
-        squares = self._dual_squares(outside)
+        dual = self._dual_residual(outside)
+        if not self.sends_residual:
+            dual = np.einsum("kj,kj->k", dual, dual)[:, None]
         theta = self.z.copy()
         for copy in self.copies[1:]:
             copy.split.snap(theta, copy.p)
         self.center.snap(theta)
         self.hold_zeros(theta)
         results = (copy.p for copy in self.copies[: self.n_vertex_terms])
-        return Parcel((theta, squares[:, None], *results), (self.copies[0].split.rho,))
+        return Parcel((theta, dual, *results), (self.copies[0].split.rho,))
 
     def hold_zeros(self, theta: Array) -> None:
         """A cluster's vote cannot free a link that is held at one of its vertices."""
         if self.terms.thresholds.ndim == 2:
             theta[np.repeat(np.isinf(self.terms.thresholds), self.layout.sizes, axis=1)] = 0.0
 
-    def _dual_squares(self, outside: tuple[Array, Array] | None) -> Array:
+    def _dual_residual(self, outside: tuple[Array, Array] | None) -> Array:
         dual_residual = np.zeros(self.z.shape)
         if outside is not None:
             dual_residual[outside[0]] = outside[1]
         for copy in self.copies:
             copy.add_residual(dual_residual)
         dual_residual /= self.copies[0].root_scale
-        return np.einsum("kj,kj->k", dual_residual, dual_residual)
+        return dual_residual
 
     def count_exact(self) -> Array:
         """Whether the consensus step's optimality holds up to rounding, and 1 for this block."""

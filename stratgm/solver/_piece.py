@@ -94,6 +94,7 @@ class Piece(FlowSide):
         self.vertex_block = VertexBlock(loss, problem.weights, penalties)
         terms = problem.link_terms, problem.coupling, 1 + len(penalties)
         self.columns, self.ends = ColumnBlock(loss.layout, *terms, memory), ends
+        self.columns.sends_residual = hasattr(loss, "inverse_energy")
         self.group: Array | None = None  # the group coupling's weights, which span all pieces
 
     def arrive(self) -> None:

@@ -116,7 +116,9 @@ class Problem:
         layout = self.loss.layout
         terms = self.link_terms.take(links, layout._columns(links))
         n_vertex_terms = 1 + len(self.row_penalties)
-        return ColumnBlock(layout._take(links), terms, self.coupling, n_vertex_terms, self.memory)
+        block = ColumnBlock(layout._take(links), terms, self.coupling, n_vertex_terms, self.memory)
+        block.sends_residual = hasattr(self.loss, "inverse_energy")
+        return block
 
     def obstacle_to_pieces(self) -> str | None:
         coupling = self.coupling

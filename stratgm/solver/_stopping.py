@@ -9,7 +9,8 @@ two ways, and the larger bound is used: from the way that the iterates still hav
 observed speed, and from the least curvature of the loss.
 
 For a definite quadratic loss with prox x, the least curvature c holds everywhere. The last term
-is then at least ``-|r| |x - z| - |r|^2 / (2 c)``, and the gap is proven instead.
+is then at least ``-|r| |x - z| - |r|^2 / (2 c)``, and the gap is proven instead. A loss that can
+apply its inverse Hessian puts that in place of 1 / c.
 """
 
 import numpy as np

@@ -56,11 +56,19 @@ class VertexBlock:
         residual's square over rho, and the number of vertices where that curvature is no bound.
         """
         theta, dual_squares, x, *copies = parcel.matrices
+        residual, weigh = dual_squares, getattr(self.loss, "inverse_energy", None)
+        if weigh:
+            dual_squares = np.einsum("kj,kj->k", residual, residual)[:, None]
         curvature = self._curvature(x)
         least = ASSUMED_CURVATURE * parcel.vectors[0]
         if curvature is not None:
             least = np.where(curvature[:, 0] > 0, curvature[:, 0], least)
-        hidden = dual_squares.sum(axis=1) @ (0.5 / least)
+        by_vertex = dual_squares.sum(axis=1) / least
+        if weigh:
+            by_vertex = np.fmin(
+                by_vertex, weigh(residual) / np.where(self.weights, self.weights, 1)
+            )
+        hidden = by_vertex.sum() / 2
 
         lower = self._loss_values(x)
         # At a vertex with no samples the prox lands on the boundary, where the value is 0.

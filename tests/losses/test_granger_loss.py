@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from stratgm import StratifiedGranger
 from stratgm.kernels._triangles import triangles
 from stratgm.losses._granger import GrangerLoss
 from stratgm.losses._lagged_moments import LaggedMoments
@@ -43,3 +44,15 @@ def test_value_gradient_and_prox(lags, intercept):
             move = ((Y - H @ matrices[k].T).T @ U * gain) @ Vt / roots
             assert_allclose(found[k], matrices[k] + move, atol=1e-9)
         assert_allclose(found[2], matrices[2])
+
+
+@pytest.mark.parametrize("n", [3, 12], ids=["batched", "by vertex"])
+def test_the_inverse_energy_of_the_gradient_is_twice_the_loss_above_its_least(n):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, n)) * rng.uniform(0.2, 5, n)
+    model = StratifiedGranger(lags=2, standardize=False, coupling=None)
+    loss = model._problem(model._summary(X, strata=np.arange(200) // 100)).loss
+    theta = rng.normal(size=(2, loss.layout.size))
+    residual = loss.gradient(theta) / np.sqrt(loss.layout._column_metric)
+    excess = loss.value(theta) - loss.value(loss.start())
+    np.testing.assert_allclose(loss.inverse_energy(residual), 2 * excess)
