@@ -67,5 +67,9 @@ class ForecasterInternals:
         return self.model._stream(self.model._history_of(X, features), False, 1, BEFORE)
 
     @property
+    def has_risk(self) -> bool:
+        return "tails" in self.model._state
+
+    @property
     def tails(self) -> Array:
         return self.model._state.get("tails", _risk.GAUSSIAN)

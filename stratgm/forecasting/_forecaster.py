@@ -440,6 +440,7 @@ class CovarianceForecaster(BaseEstimator):
         self._state: _learnt.State = change.state(self._state)
         self._first_state, self._universe = change.state(self._first_state), change.universe
         self._first_row = change.values(self._first_row, np.nan)
+        self.covariance_ = self._latest(1)[1][0]
 
     def _history_of(self, X: Any, features: Any) -> ReturnHistory:
         check_is_fitted(self)
@@ -468,6 +469,7 @@ class CovarianceForecaster(BaseEstimator):
         if restart:
             return Position(self._first_state, -1)
         history.check_follows(self._last_date)
+        history.check_units(self.covariance_)
         return Position(self._state, self._vertex)
 
     def _stream(

@@ -1,15 +1,22 @@
 """Reading rows in time order, with their regime features and dates."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import date
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stratgm._checks import warn
 from stratgm._typing import Array
 from stratgm.data._inputs import Table, as_frame, read_table
 from stratgm.data._rows import Rows, check_finite
+
+FIRST_ROWS, LEAST_VALUES = 10, 5  # that the check of units looks at, and needs
+OTHER_UNITS = 25  # times too large or small; percent for fractions is 100, and a crash below 20
+ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T].+)?)?")
 
 
 @dataclass
@@ -20,6 +27,7 @@ class ReturnHistory:
     features: Any  # of the caller's kind, with one entry per row; or None
     dates: pd.DatetimeIndex | None
     order: slice  # from the caller's order to that of time, and back
+    has_date_index: bool  # other dates may be mere labels, and are no ground for refusing rows
 
     @property
     def X(self) -> Array:
@@ -53,11 +61,35 @@ class ReturnHistory:
 
     def check_follows(self, last_date: int | None) -> None:
         if self.dates is not None and last_date is not None and self.dates[0].value <= last_date:
-            raise ValueError(
+            message = (
                 f"X begins at {self.dates[0]}, but the forecaster has seen rows up to "
                 f"{pd.Timestamp(last_date, tz=self.dates.tz)}; give only later rows, or pass "
                 "restart=True to predict or score X as a history of its own"
             )
+            if self.has_date_index:
+                raise ValueError(message)
+            warn(message)
+
+    def check_units(self, covariance: Array) -> None:
+        """Warn if the first rows are far too large or too small for the forecast before them."""
+        rows = np.nan_to_num(self.X[:FIRST_ROWS])
+        sizes = (np.abs(rows) / np.sqrt(np.diag(covariance)))[rows != 0]
+        if len(sizes) < LEAST_VALUES:
+            return
+        typical = np.median(sizes)
+        if typical < 1 / OTHER_UNITS:
+            # Correlated columns are often all quiet at once, but their differences are not.
+            moves = [(row[row != 0], covariance[np.ix_(row != 0, row != 0)]) for row in rows]
+            squares = sum(x @ np.linalg.lstsq(S, x)[0] for x, S in moves if len(x))
+            if squares / len(sizes) > OTHER_UNITS**-2:
+                return
+        elif typical < OTHER_UNITS:
+            return
+        warn(
+            f"X begins with values that are typically {typical:.2g} times their forecast "
+            "volatility. Check that they are in the units of the earlier rows: not prices for "
+            "returns, and not percent for fractions or the reverse."
+        )
 
 
 def read_history(
@@ -84,10 +116,17 @@ def read_history(
             f"row {row} is dated {dates[row]} in X but {feature_dates[row]} in features; "
             "align them, or pass features as an array to match rows by position"
         )
+    has_date_index = dates is not None
+    if dates is None and (dates := _written_dates(X)) is not None:
+        try:
+            order = _time_order(dates)
+        except ValueError as error:
+            warn(f"{error}. They are taken as they come.")
+            dates = None
     if order.step is not None:
         table = replace(table, X=np.ascontiguousarray(table.X[order]))
         features, dates = take(features, order), take(dates, order)
-    return ReturnHistory(table, features, dates, order)
+    return ReturnHistory(table, features, dates, order, has_date_index)
 
 
 def take(table: Any, rows: slice) -> Any:
@@ -146,3 +185,16 @@ def _dates(table: Any) -> pd.DatetimeIndex | None:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     return index if isinstance(index, pd.DatetimeIndex) else None
+
+
+def _written_dates(table: Any) -> pd.DatetimeIndex | None:
+    """An index of distinct `date` objects or ISO dates, as from a CSV file that was not parsed."""
+    if not isinstance(table, pd.DataFrame) or not table.index.is_unique:
+        return None
+    labels = table.index
+    if not all(isinstance(v, date) or isinstance(v, str) and ISO_DATE.fullmatch(v) for v in labels):
+        return None
+    try:
+        return pd.to_datetime(labels, format="ISO8601", utc=True).tz_localize(None).as_unit("ns")
+    except (ValueError, OverflowError):
+        return None

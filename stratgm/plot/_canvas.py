@@ -13,6 +13,7 @@ from stratgm.graphs import Graph
 BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8c8c8c"
 POSITIVE, NEGATIVE, UNSIGNED = BLUE, ORANGE, "#444444"
 SIGNED_MAP = "RdBu"  # as those: blue is positive
+LONGEST_NAME, LONGEST_TEXT = 24, 64  # characters, of a variable's name and of any other label
 
 
 def pyplot() -> Any:
@@ -44,11 +45,17 @@ def grid_of_axes(
     return grid[:count]
 
 
-def text(value: Any) -> str:
+def shortened(label: Any, most: int = LONGEST_NAME) -> str:
+    """Without its middle, if it would crowd out the picture."""
+    whole, tail = str(label), most // 3
+    return whole if len(whole) <= most else f"{whole[: most - tail - 1]}…{whole[-tail:]}"
+
+
+def text(value: Any, most: int = LONGEST_TEXT) -> str:
     """A label as Matplotlib must get it to show it as it is, and not as mathematics."""
     if isinstance(value, tuple):
-        return ", ".join(map(text, value))
-    return str(value).replace("$", r"\$")
+        return ", ".join(text(part, most) for part in value)
+    return shortened(value, most).replace("$", r"\$")
 
 
 def meanings(graph: Graph) -> Sequence[Any]:
@@ -78,7 +85,7 @@ def label_ticks(axis: Any, labels: Sequence[Any], most: int = 13) -> None:
     decade = 10 ** (len(str(step)) - 1)
     step = next(nice * decade for nice in (1, 2, 5, 10) if nice * decade >= step)
     positions = range(0, len(labels), step)
-    names = [text(labels[k]) for k in positions]
+    names = [text(labels[k], LONGEST_NAME + 8) for k in positions]
     crowded = axis.axis_name == "x" and len(names) * (1 + max(map(len, names))) > 56
     tilt = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(positions, names, **tilt)

@@ -81,12 +81,12 @@ def _tested(links: Links, first: Any, second: Any) -> pd.DataFrame:
     table = table.sort_values(["passes", "p_value"], ascending=[False, True], kind="stable")
     table = table.head(int(table["passes"].sum()) + CANDIDATES)
     ends = zip(*links.ends_in(table), table.to_dict("records"), strict=True)
-    return table.assign(name=[links.name(j, i) + term_in_words(row) for i, j, row in ends])
+    return table.assign(name=[links.short_name(j, i) + term_in_words(row) for i, j, row in ends])
 
 
 def _largest(links: Links, first: Any, second: Any) -> pd.DataFrame:
     a, b = links.of(first), links.of(second)
     i, j = links.once(a != b)
     columns = {"first": a[i, j], "second": b[i, j], "difference": (a - b)[i, j], "passes": True}
-    table = pd.DataFrame(columns | {"name": list(map(links.name, j, i))})
+    table = pd.DataFrame(columns | {"name": list(map(links.short_name, j, i))})
     return table.sort_values("difference", key=abs, ascending=False, kind="stable")

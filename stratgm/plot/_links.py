@@ -14,7 +14,7 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.discovery._estimator import NetworkDiscovery
 from stratgm.estimators._contract import Internals
-from stratgm.plot._canvas import best_of, require
+from stratgm.plot._canvas import best_of, require, shortened
 
 
 def is_discovery(model: Any) -> bool:
@@ -48,6 +48,10 @@ class Links:
 
     def name(self, source: int, target: int) -> str:
         return f"{self.nodes[source]} {'→' if self.is_directed else '–'} {self.nodes[target]}"
+
+    def short_name(self, source: int, target: int) -> str:
+        ends = shortened(self.nodes[source]), shortened(self.nodes[target])
+        return (" → " if self.is_directed else " – ").join(ends)
 
     def of(self, label: Any) -> Array:
         """One vertex's weights, with their signs: (n, n), from j to i at [i, j]."""

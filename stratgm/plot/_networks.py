@@ -6,11 +6,13 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.plot._canvas import (
+    LONGEST_NAME,
     NEGATIVE,
     POSITIVE,
     SIGNED_MAP,
     UNSIGNED,
     grid_of_axes,
+    shortened,
     text,
     title_of,
 )
@@ -98,11 +100,16 @@ def link_matrix(
     )
     order = cluster_order(ties_of(weights), group)
     inches = float(np.clip(2.6 + 0.075 * size, 3.4, 9.5))
+    if size <= MOST_NAMES:
+        inches += 0.07 * max(max(len(shortened(node)) for node in links.nodes) - 8, 0)
     axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches), inches)
     sizes = np.abs(weights[weights != 0])
     top = np.quantile(sizes, 0.98, method="higher") if len(sizes) else 1.0
     colours = {"cmap": SIGNED_MAP if links.is_signed else "Greys", "vmax": top}
-    ticks = np.arange(size * (size <= MOST_NAMES)), [text(links.nodes[j]) for j in order]
+    ticks = (
+        np.arange(size * (size <= MOST_NAMES)),
+        [text(links.nodes[j], LONGEST_NAME) for j in order],
+    )
     starts = np.flatnonzero(np.diff(group[order], prepend=-1))
     if size > MOST_NAMES:
         middles = (starts + np.r_[starts[1:], size] - 1) / 2
@@ -195,7 +202,9 @@ def _draw_variables(
             angle = np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
             turn = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
         offset = {"xytext": tuple(out * away), "textcoords": "offset points"}
-        ax.annotate(text(node), place, rotation_mode="anchor", **offset, **turn, **style)
+        ax.annotate(
+            text(node, LONGEST_NAME), place, rotation_mode="anchor", **offset, **turn, **style
+        )
     ax.margins(0.14 if on_circle else 0.08 if size <= 40 else 0.04)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()

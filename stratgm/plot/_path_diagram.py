@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.plot._canvas import NEGATIVE, POSITIVE, one_axes, text, title_of
+from stratgm.plot._canvas import LONGEST_NAME, NEGATIVE, POSITIVE, one_axes, text, title_of
 from stratgm.plot._layout import circle, given_places
 from stratgm.plot._links import Links
 
@@ -49,7 +49,9 @@ def path_diagram(
     ax = one_axes(ax, (7.0, 4.6))
     box = {"boxstyle": "round,pad=0.4", "facecolor": "white", "edgecolor": "0.2"}
     centred = {"ha": "center", "va": "center"}
-    boxes = {v: ax.text(*places[v], text(v), bbox=box, zorder=3, **centred) for v in net}
+    boxes = {
+        v: ax.text(*places[v], text(v, LONGEST_NAME), bbox=box, zorder=3, **centred) for v in net
+    }
     heaviest = max((abs(w) for *_, w in net.edges(data="weight")), default=1.0)
     for a, b in net.edges:
         weight = signed[links.position[b], links.position[a]]

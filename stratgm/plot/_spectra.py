@@ -7,7 +7,7 @@ import numpy as np
 from stratgm._typing import Array
 from stratgm.estimators._contract import Internals
 from stratgm.estimators._masks import positions
-from stratgm.plot._canvas import BLUE, ORANGE, best_of, grid_of_axes, require, text
+from stratgm.plot._canvas import BLUE, LONGEST_NAME, ORANGE, best_of, grid_of_axes, require, text
 
 MOST_VARIABLES = 12
 
@@ -51,7 +51,14 @@ def coherence(
             ax.plot(
                 frequencies, 0.1 + 0.55 * (power - power.min()) / max(np.ptp(power), 1.0), "0.3"
             )
-            ax.text(0.5, 0.84, text(names[i]), ha="center", va="center", transform=ax.transAxes)
+            ax.text(
+                0.5,
+                0.84,
+                text(names[i], LONGEST_NAME),
+                ha="center",
+                va="center",
+                transform=ax.transAxes,
+            )
             ax.set_facecolor("0.95")
         else:
             curve, colour = (above, BLUE) if row < column else (below, ORANGE)

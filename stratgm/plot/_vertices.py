@@ -75,7 +75,7 @@ def link_profile(
     j, i = links.index(source, "source"), links.index(target, "target")
     if i == j:
         raise ValueError(f"source and target are both {source!r}; a link joins two variables")
-    title, name = links.name(j, i), "weight"
+    title, name = links.short_name(j, i), "weight"
     if links.has_intervals:
         values, term = _estimates(links, i, j)
         title, name = title + term, "estimate, with its 95% interval"

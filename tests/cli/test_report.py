@@ -112,7 +112,10 @@ def test_a_discovery_opens_with_what_is_common_and_what_differs(data):
     result("fit granger data.csv --by group --discover -o m.stratgm")
     common, differs = page("m").findings
     assert "1 to 2 links among 4 variables at a false discovery rate of 5%" in common
-    assert "1 is common to all. The strongest, by mean standardised size, is a → b (0.5" in common
+    assert (
+        "1 is common to all. The strongest of these, by mean standardised size, is a → b" in common
+    )
+    assert "is a → b (0.5" in common
     assert "differ in 1 link, most clearly in a → c (lag 1)" in differs
 
 
@@ -173,3 +176,29 @@ def test_the_warnings_of_a_fit_are_saved_and_shown(way, data):
         result("fit forecaster data.csv -o m.stratgm")
     assert "prices" in stratgm.load("m.stratgm").warnings_[0]
     assert "--returns log" in page("m", "--no-data").warnings[0]
+
+
+STORED = Path(__file__).parents[1] / "storage" / "data"
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/forecaster*.stratgm")), ids=lambda p: p.stem)
+def test_every_stored_forecaster_has_a_page(path, data):
+    stratgm.save(model := stratgm.load(path), "m.stratgm")
+    weights = model.active_ / model.active_.sum()
+    volatility = np.sqrt(weights @ model.covariance_ @ weights)
+    assert f"a volatility of {volatility:.3g}," in page("m").findings[0]
+
+
+def test_a_page_names_the_columns_that_are_no_longer_observed(data):
+    model = stratgm.CovarianceForecaster().fit(data[["a", "b"]])
+    stratgm.save(model.update(data[["a", "b"]][5:35].assign(b=np.nan)), "m.stratgm")
+    assert "no recent values of 'b'" in page("m").warnings[-1]
+    stratgm.save(model.update(data[["a", "b"]][:30] * np.nan), "m.stratgm")
+    assert "no forecast to show" in page("m").findings[0]
+
+
+def test_a_common_link_of_opposite_signs_is_not_passed_off_as_the_same(data):
+    X, sign = np.random.default_rng(0).normal(size=(400, 2)), np.repeat([-1, 1], 200)
+    X[:, 1] += sign * X[:, 0]
+    stratgm.save(stratgm.StratifiedCovariance(strength=0.01).fit(X, strata=sign), "m.stratgm")
+    assert "1 is common to all, though 1 not with the same sign." in page("m").findings[0]

@@ -95,6 +95,7 @@ def test_levels_and_shapes_are_optimal_for_the_residuals_that_follow_each_regime
         assert_allclose((sums + pull) / counts, covariance, atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:X begins with values")
 @pytest.mark.parametrize("first", [0, CUT])
 @pytest.mark.parametrize("kept", [1, 2, 30, 90])
 def test_later_rows_cannot_change_a_forecast(first, kept, fitted):

@@ -171,3 +171,33 @@ def test_the_newest_row_may_come_first():
     t, forecast = next(model.iter_predict(X[CUT:][::-1]))
     assert t == len(X) - CUT - 1
     assert_allclose(forecast, fitted().update(X.iloc[CUT]).covariance_)
+
+
+@pytest.mark.parametrize(
+    "write", [lambda i: i.strftime("%Y-%m-%d"), lambda i: i.date, lambda i: i.strftime("%FT%TZ")]
+)
+def test_dates_that_were_not_parsed_still_give_the_order(write):
+    X, model = ragged()[CUT:], fitted()
+    written = X.set_axis(write(X.index))
+    assert_array_equal(model.predict(written[::-1])[::-1], model.predict(X))
+    with pytest.warns(UserWarning, match="must be in time order"):
+        model.predict(written.iloc[[0, 2, 1, 3]])
+    model.update(written[:5])
+    with pytest.warns(UserWarning, match="has seen rows up to"):
+        model.update(written.iloc[4])
+
+
+@pytest.mark.parametrize("change", [lambda X: X / 100, lambda X: X * 100, lambda X: X + 100])
+@pytest.mark.parametrize("call", ["update", "predict", "score"])
+def test_rows_in_other_units_draw_a_warning(change, call):
+    with pytest.warns(UserWarning, match="units of the earlier rows"):
+        getattr(fitted(), call)(change(WHOLE[CUT : CUT + 3]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_crash_and_a_quiet_day_of_twins_draw_no_warning():
+    model = fitted()
+    model.update(-15 * np.sqrt(np.diag(model.covariance_)))
+    rng = np.random.default_rng(0)
+    twins = CovarianceForecaster().fit(rng.normal(size=(300, 1)) + rng.normal(0, 0.01, (300, 6)))
+    assert twins.update(rng.normal(0, 0.01, 6)).n_rows_seen_ == 301

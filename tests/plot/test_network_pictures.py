@@ -132,3 +132,18 @@ def test_every_kind_of_network_is_drawn_even_without_links(name):
         assert plot.link_matrix(model)[1].images[0].get_array().count() == 2 * n_lines
         plot.differences(model, "control", "patient")[0].figure.draw_without_rendering()
         assert len(plot.link_profile(model, "b", "a").lines[0].get_xdata()) == 2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("draw", [plot.networks, plot.link_matrix, plot.differences])
+def test_long_names_leave_room_for_the_picture(draw):
+    rng = np.random.default_rng(0)
+    names = [
+        f"Q{k}. How often in the last two weeks were you bothered by {'it ' * 9}" for k in "123"
+    ]
+    X = pd.DataFrame(rng.normal(size=(200, 3)) + rng.normal(size=(200, 1)), columns=names)
+    model = stratgm.StratifiedCovariance().fit(X, strata=np.arange(200) % 2)
+    ax = np.ravel(draw(model, *([0, 1] if draw is plot.differences else [])))[0]
+    ax.figure.canvas.draw()
+    assert ax.get_position().width * ax.figure.get_figwidth() > 1.5
+    assert any("Q1. How often" in t.get_text() for t in [*ax.texts, *ax.get_yticklabels()])

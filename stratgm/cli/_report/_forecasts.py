@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stratgm._checks import silenced
+from stratgm._checks import listing, silenced
 from stratgm._typing import Array
 from stratgm.cli._console import in_words
 from stratgm.cli._report._rows import Rows
@@ -34,12 +34,18 @@ def next_covariance(view: View) -> None:
     covariance, names = model.covariance_[np.ix_(active, active)], np.array(model.variables_, str)
     spread, correlations = _split(covariance)
     when = f"row {model.n_rows_seen_:,}" if date is None else str(date).removesuffix(" 00:00:00")
-    risk = model.risk(model.active_ / len(active))
+    if len(idle := names[~model.active_].tolist()):
+        left_out = f"no recent values of {listing(idle, len(idle))}"
+        if not len(active):
+            page.finding(f"There is no forecast to show after {when}, with {left_out}.")
+            return
+        page.warning(f"With {left_out}, the next forecast is shown for the others.")
     subject = "equal weights have" if len(active) > 1 else f"{names[active[0]]} has"
-    finding = (
-        f"For the row after {when}, {subject} a volatility of {risk.volatility:.3g}, and a 1% "
-        f"chance of losing more than {risk.value_at_risk:.3g}, in the data's units."
-    )
+    finding = f"For the row after {when}, {subject} a volatility of {covariance.mean() ** 0.5:.3g}"
+    if ForecasterInternals(model).has_risk:
+        limit = model.risk(model.active_ / len(active)).value_at_risk
+        finding += f", and a 1% chance of losing more than {limit:.3g}"
+    finding += ", in the data's units."
     if len(active) > 1:
         finding += (
             f" {names[active[spread.argmax()]]} is the most volatile, at {spread.max():.3g}, and "

@@ -48,6 +48,9 @@ def _draw_path_diagrams(view: View) -> None:
 def _links(view: View, draw: Callable[[View], None]) -> None:
     links, page, weights = view.links, view.page, view.link_weights
     i, j = links.once((weights != 0).any(axis=0))
+    if len(links.nodes) == 1 and not len(i):
+        page.finding("There is only one variable, so there are no links.")
+        return
     if not len(i):
         reason = "passes" if links.has_intervals else "is left by the penalty"
         page.finding(f"No link {reason}{_at_rate(view)}{_above(view)}. Weak ones may still exist.")
@@ -59,10 +62,11 @@ def _links(view: View, draw: Callable[[View], None]) -> None:
     if pair:
         _say_what_differs(view, values, names, pairs, pair)
     if not links.has_intervals:
+        also = ", and of its differences," if len(weights) > 1 else ""
         remedy = " For links at a stated error rate, fit with --discover."
         page.finding(
-            "This fit has no control of errors: many of its weaker links, and of its differences, "
-            "may be false." + remedy * view.saved.kind.takes("discovery")
+            f"This fit has no control of errors: many of its weaker links{also} may be false."
+            + remedy * view.saved.kind.takes("discovery")
         )
 
     page.heading("Networks" if len(weights) > 1 else "The network")
@@ -104,14 +108,17 @@ def _say_what_is_common(view: View, values: Array, names: list[str]) -> None:
             sure = {*map(links.name, j, i), *([] if links.is_directed else map(links.name, i, j))}
             is_common &= np.array([name in sure for name in names])
         verb = "are" if is_common.sum() > 1 else "is"
-        text += f" Of those, {is_common.sum() or 'none'} {verb} common to all."
+        text += f" Of those, {is_common.sum() or 'none'} {verb} common to all"
+        flips = (is_common & (values.min(axis=0) < 0) & (values.max(axis=0) > 0)).sum()
+        text += f", though {flips:,} not with the same sign." if flips else "."
     among_these = np.flatnonzero(is_common) if is_common.any() else np.arange(len(names))
     typical = values.mean(axis=0)
     strongest = among_these[np.argsort(-np.abs(typical[among_these]), kind="stable")[:MOST_NAMED]]
     listed = in_words([f"{names[link]} ({typical[link]:.2g})" for link in strongest])
     what = f"{'mean ' * (len(values) > 1)}{view.link_weight}"
+    scope = " of these" if len(among_these) < len(names) else ""
     verb = "are" if len(strongest) > 1 else "is"
-    view.page.finding(f"{text} The strongest, by {what}, {verb} {listed}.")
+    view.page.finding(f"{text} The strongest{scope}, by {what}, {verb} {listed}.")
 
 
 def _tested_pairs(view: View) -> Pairs:
