@@ -24,6 +24,10 @@ def regularization_path(path: Any, label: Any = None, *, named: int = 6, ax: Any
     -------
     ax
     """
+    if not hasattr(path, "vertices"):
+        raise ValueError(
+            f"pass the result of stratgm.selection.regularization_path, not a {type(path).__name__}"
+        )
     vertices, variables = list(path.vertices), [text(v) for v in path.variables]
     if label not in vertices and (label is not None or len(vertices) > 1):
         raise ValueError(f"label must be one of {listing(vertices, len(vertices))}, not {label!r}")
@@ -64,6 +68,8 @@ def tuning(tuned: Any, params: Any = None, *, ax: Any = None) -> Any:
     -------
     ax
     """
+    if not hasattr(tuned, "results_"):
+        raise ValueError(f"{type(tuned).__name__} has no candidates to draw; pass a fitted Tuned")
     table, known = tuned.results_, tuned.param_names_
     table = table[np.isfinite(table["score"])].sort_values("rank")
     if params is None:

@@ -1,5 +1,6 @@
 """Networks side by side, as drawings or as matrices."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ MOST_PANELS = 24
 MOST_NAMES = 120
 MOST_ARROWS = 600  # each is an object of its own, and more cannot be told apart
 # Pale, so that names can be read on them, and without the links' blue and orange.
+MOST_LEVEL = 16  # names around a circle that are not turned
 GROUP_COLOURS = "#b8e0b0 #e3c4ea #fbe88a #a9e5e0 #f7c3cf #d9c9a8 #c9cbf0 #d4d4d4 #d3e77f #f0d9c8"
 
 
@@ -73,13 +75,15 @@ def networks(
     clear, ties = least_clear(weights), strong_ties(weights)
     places, on_circle = places_for(positions, links.nodes, ties, group)
     inches = float(np.clip(1.2 + 0.7 * np.sqrt(size), 3.4, 9.0))
-    wider = on_circle * float(np.clip(0.13 * max(len(str(n)) for n in links.nodes) - 0.6, 0, 3))
+    wider = on_circle * float(
+        np.clip(0.13 * max(len(shortened(n)) for n in links.nodes) - 0.6, 0, 3)
+    )
     axes = grid_of_axes(axes, len(labels), _columns(len(labels), inches + wider), inches, wider)
     heaviest, colours = np.abs(weights).max() or 1.0, _group_colours(len(names))
     for ax, label, own in zip(axes, labels, weights, strict=True):
         _draw_links(ax, links, own / heaviest, clear / heaviest, places)
         _draw_variables(ax, links.nodes, places, colours[group], on_circle)
-        ax.set_title(title_of(links.graph, label))
+        ax.set_title(title_of(links.graph, label), pad=_headroom(links.nodes, places, on_circle))
     _add_key(axes, links, weights, list(zip(names, colours, strict=False)))
     return axes
 
@@ -181,6 +185,15 @@ def _draw_links(ax: Any, links: Links, weights: Array, clear: float, places: Arr
         ax.add_patch(patch).set_in_layout(False)
 
 
+def _headroom(nodes: list[Any], places: Array, on_circle: bool) -> float:
+    """Points below a title. An equal aspect can use up the margin, and push the names out there."""
+    if len(nodes) > MOST_NAMES:
+        return 6.0
+    if not on_circle or len(nodes) <= MOST_LEVEL:
+        return 18.0
+    return 6 + 4.5 * max(len(shortened(node)) for node in compress(nodes, places[:, 1] > 0.7))
+
+
 def _node_size(count: int) -> float:
     return float(np.clip(2400 / count, 12, 110))
 
@@ -198,7 +211,7 @@ def _draw_variables(
         x, y = out = place if on_circle else np.array([0.0, 1.0])
         side = "left" if x > 0.01 else "right" if x < -0.01 else "center"
         turn = {"ha": side, "va": "bottom" if y > 0.7 else "top" if y < -0.7 else "center"}
-        if on_circle and size > 16:  # like spokes
+        if on_circle and size > MOST_LEVEL:  # like spokes
             angle = np.degrees(np.arctan2(y, x)) + 180 * (x < 0)
             turn = {"ha": "right" if x < 0 else "left", "va": "center", "rotation": angle}
         offset = {"xytext": tuple(out * away), "textcoords": "offset points"}

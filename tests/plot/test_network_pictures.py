@@ -147,3 +147,20 @@ def test_long_names_leave_room_for_the_picture(draw):
     ax.figure.canvas.draw()
     assert ax.get_position().width * ax.figure.get_figwidth() > 1.5
     assert any("Q1. How often" in t.get_text() for t in [*ax.texts, *ax.get_yticklabels()])
+
+
+@pytest.mark.parametrize(("size", "positions"), [(8, "circle"), (24, "circle"), (24, "force")])
+def test_titles_keep_clear_of_the_names(size, positions):
+    names = [f"fractal dimension {j}" for j in range(size)]
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(200, size)), columns=names)
+    model = stratgm.StratifiedCovariance(alpha=0.1).fit(X, strata=["benign", "other"] * 100)
+    for ax in plot.networks(model, positions=positions):
+        ax.figure.canvas.draw()
+        title = ax.title.get_window_extent()
+        assert not any(title.overlaps(name.get_window_extent()) for name in ax.texts)
+
+
+@pytest.mark.parametrize("draw", [plot.tuning, plot.regularization_path])
+def test_a_plain_model_is_told_what_a_curve_needs(draw, found):
+    with pytest.raises(ValueError, match="pass "):
+        draw(found)

@@ -85,7 +85,8 @@
     data.places.forEach(([x, y], node) => {
       add(add(svg, "circle", null, { cx: x, cy: y, r: radius }), "title", data.nodes[node]);
       const place = { x, y: y - radius - 1.2, "font-size": Math.min(6.5, 2 + 1.4 * radius) };
-      if (data.nodes.length <= MOST_NAMES) add(svg, "text", data.nodes[node], place);
+      const name = data.nodes[node].replace(/^(.{15}).{2,}(.{8})$/su, "$1…$2");
+      if (data.nodes.length <= MOST_NAMES) add(svg, "text", name, place);
     });
   }
 
