@@ -29,7 +29,7 @@ from stratgm.discovery._refit import refit
 from stratgm.discovery._support import choose_lags, default_orders
 from stratgm.discovery._tables import Tables
 from stratgm.discovery._units import Units, check_subjects, read
-from stratgm.discovery._working import needs_working_rows, working_rows
+from stratgm.discovery._working import needs_working_rows, working_notes, working_rows
 from stratgm.distributed._sources import is_source
 from stratgm.distributed._threads import one_blas_pool
 from stratgm.estimators._contract import Internals
@@ -130,6 +130,8 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         self.best_estimator_ = refit(data.model, data.rows, data.schema, data.units, topology)
         self.lags_, self.inflation_ = data.lags, inference.inflation
         self.notes_ = inference.notes
+        if data.factors is not None:
+            self.notes_ += working_notes(data.model, data.rows, data.schema)
         self._rate, self._arrays = float(self.fdr), dict(vars(found))
         for note in self.notes_:
             warn(note, AssumptionWarning)

@@ -74,6 +74,50 @@ def test_a_variable_that_a_vertex_lacks_gives_no_evidence_there():
     assert np.isfinite(found.probability_[:, 0, 1:]).all()
 
 
+def chain(rng, rows):
+    X = rng.normal(size=(2 * rows, 10))
+    X[:, 1::2] += 0.7 * X[:, ::2]
+    return X, np.repeat([0, 1], rows)
+
+
+def test_a_variable_that_a_vertex_lacks_makes_no_links_among_the_others():
+    X, strata = chain(np.random.default_rng(0), 1000)
+    X[strata == 0, 1] = np.nan
+    found = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(missing="model"))
+    with pytest.warns(stratgm.AssumptionWarning, match="never measure a variable"):
+        found.fit(X, strata=strata)
+    assert set(found.network(0).edges) - {(0, 1)} == {(2, 3), (4, 5), (6, 7), (8, 9)}
+    assert not found.compare(0, 1).differing
+
+
+def test_subjects_may_lack_a_variable():
+    X, strata = chain(np.random.default_rng(0), 1000)
+    subject = np.arange(len(X)) // 50
+    lacks = subject % 2 == 0
+    X[lacks, subject[lacks] // 2 % 10] = np.nan
+    found = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(missing="model"))
+    found.fit(X, strata=strata, subject=subject)
+    assert found.topology().sum() == 2 * 2 * 5
+    assert found.inflation_.max() < 1.2
+
+
+@pytest.mark.parametrize("options", [{}, {"df": 5}, {"copula": True}])
+def test_more_gaps_at_one_vertex_are_no_difference(options):
+    found = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(missing="model", **options))
+    p_values = []
+    for seed in range(3):
+        X, strata = chain(rng := np.random.default_rng(seed), 600)
+        X[:600][rng.random((600, 10)) < 0.35] = np.nan
+        p_values.append(found.permutation_test(X, 0, 1, strata=strata, n_permutations=19).p_value)
+    assert np.median(p_values) > 0.15
+
+
+def test_hidden_factors_come_with_a_warning():
+    with pytest.warns(stratgm.AssumptionWarning, match="more is false than fdr says"):
+        found = seen_through(factor, 0, n=8).discover()
+    assert any("latent" in note for note in found.notes_)
+
+
 def test_a_permutation_test_tells_equal_networks_from_others():
     def p_value(owners):
         case = seen_through(gaps, 0, owners=owners, n=8, rows=600)
