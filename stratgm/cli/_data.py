@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator
 
 from stratgm.cli._console import Console, plural
 from stratgm.cli._derived import as_returns, with_indicators, with_items
+from stratgm.cli._direction import forward_order
 from stratgm.cli._graph._expression import GraphExpression, Recipe
 from stratgm.cli._models import Kind
 from stratgm.cli._recordings import (
@@ -185,8 +186,12 @@ def arrange(
     kind: Kind,
     lead_in: int,
     console: Console,
+    is_forward: bool = False,
 ) -> ArrangedRows:
-    """``lead_in`` is the number of rows that a recording must exceed."""
+    """``lead_in`` is the number of rows that a recording must exceed.
+
+    ``is_forward`` says that a search takes even independent rows to be in time order.
+    """
     table = with_indicators(table, roles)
     if roles.returns and roles.variables:
         table, kept = as_returns(
@@ -207,6 +212,8 @@ def arrange(
         order = recordings.order
     elif kind.is_forecaster:
         order = _one_history(file, table, roles, console)
+    elif is_forward:
+        order = forward_order(file, table, console)
     frame = table.frame.iloc[order].reset_index(drop=True)
     strata = None if strata is None else strata.iloc[order].reset_index(drop=True)
     labels = strata.iloc[:, 0] if strata is not None and strata.shape[1] == 1 else strata

@@ -10,19 +10,22 @@ import numpy as np
 import pandas as pd
 
 from stratgm.cli._console import Console
+from stratgm.data._dates import CLOCK_ROWS, direction, is_falling_clock
 from stratgm.tables import TableFile, TypedTable
 
 MOST_COLUMNS = 50  # of those that are not used, which are searched for dates
 SHUFFLED = 0.1  # the share of steps against the others, above which they are no restarts or slips
 
 
-def unused_dates(file: TableFile, table: TypedTable) -> Iterator[tuple[str, pd.Series]]:
-    """Each way to read a column that is no variable as the dates of the table's rows."""
+def _unused(file: TableFile, table: TypedTable) -> list[str]:
     numbers = {name for name, kind in table.frame.dtypes.items() if kind.kind in "iuf"}
     used = set(map(file.resolve, numbers))
-    for name in [name for name in (*file.indexes, *file.columns) if name not in used][
-        :MOST_COLUMNS
-    ]:
+    return [name for name in (*file.indexes, *file.columns) if name not in used][:MOST_COLUMNS]
+
+
+def unused_dates(file: TableFile, table: TypedTable) -> Iterator[tuple[str, pd.Series]]:
+    """Each way to read a column that is no variable as the dates of the table's rows."""
+    for name in _unused(file, table):
         for dates in file.readings_as_dates(name):
             yield name, dates.reindex(table.lines)
 
@@ -44,6 +47,12 @@ def oldest_first(
         if name not in readings or disorder < readings[name][0]:
             readings[name] = disorder, falls, against
     if not readings:
+        for name in _unused(file, table):
+            if is_falling_clock(file._first_cells(name, CLOCK_ROWS)):
+                console.warn(
+                    f"{table.source}: the times in {name!r} fall from row to row. If the newest "
+                    "row comes first, reverse the rows; if not, pass --keep-order"
+                )
         return rows
     name = min(readings, key=lambda name: readings[name][0])
     disorder, falls, against = readings[name]
@@ -69,3 +78,25 @@ def oldest_first(
     if not (falls | (np.bincount(runs) == 1)).all():
         return np.lexsort((np.where(falls[runs], -rows, rows), runs))
     return rows[::-1]
+
+
+def forward_order(file: TableFile, table: TypedTable, console: Console) -> np.ndarray:
+    """The order of independent rows, for folds that hold out the later ones."""
+    rows = np.arange(len(table.frame))
+    names = {
+        direction(dates.to_numpy("M8[us]")): name
+        for name, dates in unused_dates(file, table)
+        if dates.nunique() > 1
+    }
+    if not names or 1 in names:
+        return rows
+    if -1 in names:
+        console.note(
+            f"{table.source}: the newest date in {names[-1]!r} comes first, so rows are reversed"
+        )
+        return rows[::-1]
+    console.warn(
+        f"{table.source}: the dates in {names[0]!r} are not in order, so --split forward may fit "
+        "to rows that are later than those held out. Sort the rows"
+    )
+    return rows

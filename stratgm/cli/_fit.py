@@ -27,7 +27,7 @@ from stratgm.cli._graph._expression import GraphExpression
 from stratgm.cli._graph._strata import Strata, edge_files
 from stratgm.cli._graph._vertices import Vertices
 from stratgm.cli._inference import check_inference, inference_tables, write_inference
-from stratgm.cli._large import LargeTable, fit_needs_all_rows, open_large
+from stratgm.cli._large import LargeTable, UnseenFile, fit_needs_all_rows, open_large
 from stratgm.cli._links import NAMING, link_files, name_links
 from stratgm.cli._matrices import matrices_in, refuse_matrices, row_names
 from stratgm.cli._models import Kind
@@ -48,12 +48,29 @@ from stratgm.storage._store import add_notes, store_folder
 from stratgm.tables import TableFile, TypedTable, write_table
 from stratgm.tables._encoding import decode
 
+RAY_FLAGS = "ray_address", "ray_workers", "store"  # each of which implies that backend
 LEAST_COUNTER = 20  # rising whole numbers, from which a column is no accident
 
 
 def fit(args: Namespace, console: Console) -> None:
     with ExitStack() as session:
-        _fit(args, console, session)
+        try:
+            _fit(Namespace(**vars(args)), console, session)
+        except UnseenFile as error:
+            if not _is_on_ray(args):
+                raise
+            if args.stream:
+                raise ValueError(
+                    f"on a node of the cluster, {error}. Under --stream every node must see the "
+                    "same files under the same paths; --no-stream loads them here"
+                ) from error
+            console.note(f"on a node of the cluster, {error}, so the table is loaded here")
+            _fit(Namespace(**vars(args) | {"stream": False}), console, session)
+
+
+def _is_on_ray(args: Namespace) -> bool:
+    flags = vars(args)
+    return flags.get("backend") == "ray" or any(flags.get(name) is not None for name in RAY_FLAGS)
 
 
 def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
@@ -127,7 +144,8 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
 
     lead_in = most_lags(kind, estimator, params)
     try:
-        data = arrange(file, table, labels, roles, kind, lead_in, console)
+        is_forward = flags.get("split") == "forward"
+        data = arrange(file, table, labels, roles, kind, lead_in, console, is_forward)
     except ValueError as error:
         raise _explained(error, args, file, roles, expression, table) from None
     arguments = data.arguments
@@ -316,7 +334,7 @@ def _estimator(args: Namespace, console: Console) -> BaseEstimator:
     if "paths" in options and ("~" not in args.paths or os.path.isfile(args.paths)):
         options["paths"] = decode(Path(args.paths).read_bytes(), args.paths, args.encoding, [])
     with library_call(console):
-        if any(flags.get(name) is not None for name in ("ray_address", "ray_workers", "store")):
+        if any(flags.get(name) is not None for name in RAY_FLAGS):
             if args.backend == "local":
                 raise UsageError("--ray-address, --ray-workers and --store are for --backend ray")
             options["backend"] = RayBackend(

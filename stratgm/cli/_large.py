@@ -8,6 +8,7 @@ those decisions, with the code that reads a small file, and the library reduces 
 from __future__ import annotations
 
 import os
+import zlib
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -32,6 +33,7 @@ from stratgm.tables import ReadOptions, TableFile, open_batch, parquet_files
 LARGE_CELLS = 2**24  # from which on a table is streamed unless the flags say otherwise
 SAMPLE_ROWS, SAMPLE_CELLS = 200_000, 2**23
 MOST_LABELS, MOST_WORDS = 100_000, 200  # of one column, for each of which the sample has a row
+STAMPED_BYTES = 2**16
 _LINE, _DRAWN, _WHOLE = "\0line", "\0drawn", "\0whole"  # beside the columns of a sample
 
 
@@ -77,6 +79,8 @@ def fit_needs_all_rows(args: Namespace, estimator: BaseEstimator) -> str | None:
         "--returns": flags.get("returns") not in (None, "none"),
         "--sample-size": flags.get("sample_size") is not None,
         "--validation": flags.get("validation") is not None,
+        "--split forward for independent rows": flags.get("split") == "forward"
+        and not (kind.is_series or args.stream),
         "several targets": "," in ",".join(flags.get("target") or ()),
         "--drop-missing beside --missing model": args.drop_missing and kind.takes_gaps(estimator),
     }
@@ -88,6 +92,34 @@ def _is_parquet(path: str) -> bool:
         return False
     with open(path, "rb") as file:
         return file.read(4) == b"PAR1"
+
+
+class UnseenFile(OSError):
+    """A worker finds no file under an input's path, or another than the command opened."""
+
+
+def _stamp(path: str) -> tuple[int, int]:
+    """The size, and a checksum of the end, where Parquet describes its contents."""
+    with open(path, "rb") as file:
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - STAMPED_BYTES))
+        return size, zlib.crc32(file.read())
+
+
+@dataclass(frozen=True)
+class _StampedPart:
+    part: Any
+    stamp: tuple[int, int]
+
+    def batches(self, columns: list[str]) -> Iterator[tuple[str, pa.Table]]:
+        path = self.part.fragment.path
+        try:
+            fault = None if _stamp(path) == self.stamp else "differs from the file that was opened"
+        except OSError as error:
+            fault = f"cannot be opened ({error.strerror})"
+        if fault:
+            raise UnseenFile(f"{path} {fault}")
+        yield from self.part.batches(columns)
 
 
 @dataclass(frozen=True)
@@ -114,7 +146,9 @@ class LargeTable:
     """``head`` holds the first rows, from which the columns are known."""
 
     def __init__(self, source: Source, name: str, options: ReadOptions) -> None:
-        self.name, self.n_rows, self._parts = name, int(source.n_rows.sum()), source.parts
+        self.name, self.n_rows = name, int(source.n_rows.sum())
+        stamps = {path: _stamp(path) for path in {part.fragment.path for part in source.parts}}
+        self._parts = [_StampedPart(part, stamps[part.fragment.path]) for part in source.parts]
         self._sizes, self._offsets = source.n_rows, np.cumsum(source.n_rows) - source.n_rows
         first = next(table for _, table in source.parts[0].batches(source.columns))[:1000]
         indexes = [column for column in source.columns if column not in source.variables]

@@ -38,9 +38,6 @@ _PHRASES = {
     "summary(correlated_exogenous=True)": "--correlated-exogenous",
     "Alternate predict and update on fewer rows": "Use fewer rows",
     "Pass returns or differences, not prices or levels": "If they are prices, pass --returns log",
-    "every node must see the files under the same path": (
-        "every node must see the files under the same path, unless --no-stream loads them here"
-    ),
     "Drop those columns": "Pass those columns to --exclude",
 }
 _TOKEN = re.compile(

@@ -6,6 +6,7 @@ clocks go back is then two different hours.
 
 import datetime
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import narwhals as nw
@@ -25,6 +26,10 @@ _FORMATS = (
     *("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%m/%d/%y %H:%M", "%d/%m/%y %H:%M"),
 )
 _NAME_OF_A_DATE = re.compile(r"date|year|month|period|time", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
+
+CLOCK_ROWS = 1000  # at the top of a table, which show the way that a clock runs
+LEAST_FALLS, FALLING_SHARE = 10, 0.9  # of its steps; the others pass midnight, or start a trial
 
 
 def as_moments(values: Any, *, guess: bool = True) -> Array | None:
@@ -118,17 +123,41 @@ def carried_dates(frame: Any, unused: list[Any]) -> Array | None:
 
     Of several levels or columns, that with the most distinct dates is the rows' own.
     """
-    index = nw.maybe_get_index(frame)
-    levels = [] if index is None else [index.get_level_values(i) for i in range(index.nlevels)]
-    sources = (
-        ((level.name, level) for level in levels if not isinstance(level, pd.RangeIndex)),
-        ((name, frame.get_column(name).to_native()) for name in unused),
-    )
-    for columns in sources:
+    for columns in _carried(frame, unused):
         found = [dates for column in columns if (dates := _named_dates(*column)) is not None]
         if found:
             return max(found, key=lambda dates: len(pd.unique(dates)) if len(found) > 1 else 0)
     return None
+
+
+def falling_clocks(frame: Any, unused: list[Any]) -> list[Any]:
+    """The names of the index levels and unused columns for which `is_falling_clock` holds."""
+    return [
+        name
+        for columns in _carried(frame.head(CLOCK_ROWS), unused)
+        for name, values in columns
+        if (cells := np.asarray(values)).dtype.kind in "mOUT" and is_falling_clock(pd.Index(cells))
+    ]
+
+
+def is_falling_clock(values: Iterable[Any]) -> bool:
+    """Whether these are durations or times of day that fall.
+
+    Unlike dates they do not prove that the newest row comes first, since a clock may count down.
+    """
+    found = [match.groups("0") for value in values if (match := _CLOCK.fullmatch(str(value)))]
+    steps = np.diff(np.array(found, float).reshape(-1, 4) @ [86400, 3600, 60, 1])
+    return bool((steps < 0).sum() >= max(LEAST_FALLS, FALLING_SHARE * np.count_nonzero(steps)))
+
+
+def _carried(frame: Any, unused: list[Any]) -> list[Iterator[tuple[Any, Any]]]:
+    """The levels of the index, and then the columns. pandas keeps successive years as a range."""
+    index = nw.maybe_get_index(frame)
+    levels = [] if index is None else [index.get_level_values(i) for i in range(index.nlevels)]
+    return [
+        ((own.name, own) for own in levels if own.name or not isinstance(own, pd.RangeIndex)),
+        ((name, frame.get_column(name).to_native()) for name in unused),
+    ]
 
 
 def _named_dates(name: Any, values: Any) -> Array | None:

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from stratgm._checks import listing
+from stratgm._checks import listing, warn
 from stratgm._typing import Array
-from stratgm.data._dates import carried_dates
+from stratgm.data._dates import carried_dates, falling_clocks
 from stratgm.distributed._sources import index_columns, is_unnamed_index
 from stratgm.graphs._labels import factorize, split_columns
 
@@ -154,9 +154,12 @@ def _from_frame(
 
     def require(names: list[Any], role: str) -> None:
         if missing := [name for name in names if name not in columns]:
+            levels = getattr(nw.maybe_get_index(frame), "names", ())
             raise ValueError(
                 f"X has no column {listing(missing, len(missing))} ({role}); "
                 f"its columns are {listing(columns, len(columns), 12)}"
+                + ". Make its index a column with reset_index()"
+                * (missing[0] in levels)
             )
 
     def labels(names: list[Any]) -> Any:
@@ -182,7 +185,13 @@ def _from_frame(
     used = {*names, *taken}
     all_names = [name for name in columns if name in used or name not in index]
     matrix = _numbers(np.column_stack(vectors), complex_)
-    dates = carried_dates(frame, [name for name in columns if name not in used]) if dated else None
+    unused = [name for name in columns if name not in used]
+    dates = carried_dates(frame, unused) if dated else None
+    for name in falling_clocks(frame, unused) if dated and dates is None else ():
+        warn(
+            f"the times in {'the index' if name is None else repr(name)} of X fall from row to "
+            "row. If the newest row comes first, pass them as time="
+        )
     return Table(matrix, names, all_names, len(all_names), per_row, named=named, dates=dates)
 
 

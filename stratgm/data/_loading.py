@@ -22,14 +22,19 @@ def load(
     copies: float,
     advice: str,
     wanted: Any = None,
+    dated: bool = False,
 ) -> Any:
-    """The columns that a fit would read, as one Arrow table, if that many copies fit in memory."""
+    """The columns that a fit would read, as one Arrow table, if that many copies fit in memory.
+
+    With ``dated`` any date index comes too, under a name that marks it as no variable.
+    """
     import pyarrow as pa
 
     source = open_source(X)
     plan = _streaming._plan(reader, source, per_row, wanted)
     _streaming.match_label_types(plan, source, graph)
-    columns = plan.columns
+    dates = [name for name in source.date_index if dated and name not in plan.columns]
+    columns = [*plan.columns, *dates]
     n_rows = source.n_rows.sum()
     require_memory(8.0 * n_rows * len(columns) * copies, f"loading {n_rows:,.0f} rows", advice)
     parts = source.parts
@@ -38,4 +43,5 @@ def load(
 
         parts = ray.get(parts)
     tables = [table for _, table in batches(parts, columns)]
-    return pa.concat_tables(tables, promote_options="permissive")
+    names = [*plan.columns, *(f"__index_level_{level}__" for level in range(len(dates)))]
+    return pa.concat_tables(tables, promote_options="permissive").rename_columns(names)

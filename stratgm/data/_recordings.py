@@ -121,10 +121,12 @@ def check_recordings(rows: Rows, lags: int) -> None:
     name = rows.recording_names[rows.recording[first]]
     row = first if rows.position is None else rows.position[first]
     others = f", and so are {len(short) - 1:,} more" if len(short) > 1 else ""
+    is_interleaved = rows.recording_names.count(name) > 1
     raise ValueError(
         f"recording {name!r} (from row {row}) has {length} row{'s' * int(length != 1)}, which is "
         f"too short for {lags} lag{'s' * (lags != 1)}{others}. Each needs at least {lags + 1} "
         "rows: remove it, lower lags, or pass series= if the recording goes on across strata"
+        + ", and time= if the recordings' rows are interleaved" * is_interleaved
         + (f"; {TRANSPOSE}" if rows.X.shape[1] > np.diff(starts).max() > 1 else "")
     )
 

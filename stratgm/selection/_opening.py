@@ -120,5 +120,6 @@ def opened(
         arguments = checked_arguments(estimator, y, per_row)
         copies = 3 + 2 * int(splitting.cv) if isinstance(splitting.cv, Integral) else 13
         copies = copies if splitting.has_folds else 4
-        table = load(internals.reader, estimator.graph, X, arguments, copies, LOADING)
+        dated = splitting.split == "forward"
+        table = load(internals.reader, estimator.graph, X, arguments, copies, LOADING, dated=dated)
         yield TrainingData(estimator, table, y, per_row)

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stratgm._checks import whole_number
+from stratgm._checks import warn, whole_number
 from stratgm._typing import Array
+from stratgm.data._dates import carried_dates, direction
+from stratgm.data._inputs import as_frame
 from stratgm.data._recordings import recording_starts
 from stratgm.data._rows import Rows
 
@@ -35,6 +37,9 @@ def make_splits(
         # Strata that come and go in one table share its clock; separate recordings have their own.
         apart = is_series and (data.per_row.get("series") is not None or is_stacked(rows))
         splits = forward_splits(rows, whole_number("cv", cv), lead_in, not apart)
+        if not is_series and _is_newest_first(data):
+            last = len(rows) - 1
+            splits = [(last - train, last - test) for train, test in splits]
     else:
         count, classes, ties = whole_number("cv", cv, 2), data.classes(), data.ties()
         if kind == "blocked" or is_series:
@@ -51,6 +56,21 @@ def make_splits(
     if not usable or (len(usable) < len(splits) and not isinstance(cv, Integral)):
         raise cannot_split(len(rows), lead_in)
     return usable
+
+
+def _is_newest_first(data: TrainingData) -> bool:
+    """For independent rows, which unlike a time series are read in the table's order."""
+    if (frame := as_frame(data.X)) is None:
+        return False
+    used = set(data.schema.all_names or ())
+    dates = carried_dates(frame, [name for name in frame.columns if name not in used])
+    way = 1 if dates is None else direction(dates)
+    if not way:
+        warn(
+            "the dates of X are out of order, so split='forward' may fit to rows that are later "
+            "than those held out; sort the rows"
+        )
+    return way < 0
 
 
 def cannot_split(n_rows: float, lead_in: int) -> ValueError:

@@ -205,10 +205,14 @@ class TableFile:
         first = next(filter(None, self.texts(name, 20)), "")
         return not re.fullmatch(r"[-+]?\d*[.,]?\d+", first) and bool(self.readings_as_dates(name))
 
+    def _first_cells(self, name: str, count: int) -> list[str]:
+        """Return the text of a column's first cells."""
+        return [cell_text(value) for value in self._by_name[name][0].values[:count].to_pylist()]
+
     def readings_as_dates(self, name: str) -> list[pd.Series]:
         """Return each way to read a column as dates, indexed by line. Most columns have none."""
         cells, column = replace(self._cells, notes=[]), self._by_name[name][0]
-        first = [cell_text(value) for value in column.values[:20].to_pylist()]
+        first = self._first_cells(name, 20)
         if not any(re.search(r"\d{4}|\d[-/.].*[-/.]\d", cell) for cell in first) or all(
             re.fullmatch(r"\s*[-+]?\d*[.,]\d+\s*", cell) for cell in first
         ):

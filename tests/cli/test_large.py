@@ -159,3 +159,27 @@ def test_workers_on_a_cluster_read_the_batches(name, data, ray_session):
     fit = f"fit {name} rows --columns a,b,c {FLAGS[name]} --drop-missing --tol 1e-9"
     local, remote = result(fit), result(f"{fit} --stream --backend ray")
     assert (remote["dropped_rows"], remote["objective"]) == (2, pytest.approx(local["objective"]))
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/cwd"), reason="needs a path of one process")
+def test_a_table_that_the_nodes_do_not_see_is_loaded(data, ray_session, monkeypatch):
+    monkeypatch.setattr(_large, "LARGE_CELLS", 1000)
+    data.to_parquet("rows.parquet")
+    path = "/proc/self/cwd/rows.parquet"  # the workers have another folder
+    fit = f"fit regressor {path} --columns a,b --target price --by site --tol 1e-9"
+    local, remote = result(fit), result(f"{fit} --ray-workers 1")
+    assert remote["objective"] == pytest.approx(local["objective"])
+    assert any("so the table is loaded here" in note for note in remote["notes"])
+    assert "--no-stream loads them here" in refusal(f"{fit} --ray-workers 1 --stream")
+
+
+def test_another_file_under_the_same_path_is_not_fitted(data, monkeypatch):
+    data.to_parquet("rows.parquet")
+    sample = _large.LargeTable.sample
+
+    def of_another_file(*args):
+        data.assign(a=-data.a).to_parquet("rows.parquet")
+        return sample(*args)
+
+    monkeypatch.setattr(_large.LargeTable, "sample", of_another_file)
+    assert "differs from the file" in refusal("fit covariance rows.parquet --columns a,b --stream")

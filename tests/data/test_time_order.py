@@ -220,3 +220,38 @@ def test_a_forecast_does_not_start_across_a_gap():
     model = StratifiedGranger(lags=2, max_gap=1).fit(PLAIN, time=np.arange(N))
     with pytest.raises(ValueError, match="longer than max_gap"):
         model.forecast(PLAIN[:3], time=[0, 1, 5])
+
+
+def test_years_that_pandas_keeps_as_a_range_show_the_direction():
+    dated = PLAIN.set_axis(pd.RangeIndex(1900, 1900 + N, name="year"))
+    assert_allclose(
+        StratifiedGranger().fit(dated[::-1]).coef_, StratifiedGranger().fit(PLAIN).coef_
+    )
+
+
+@pytest.mark.parametrize("clock", [HOURS - HOURS[0], HOURS.time, HOURS.strftime("%H:%M")])
+def test_a_clock_that_falls_gets_a_warning(clock):
+    StratifiedGranger().fit(PLAIN.set_axis(clock))
+    with pytest.warns(UserWarning, match="times in the index of X fall"):
+        StratifiedGranger().fit(PLAIN.set_axis(clock)[::-1])
+
+
+def test_the_errors_of_a_panel_say_what_to_pass():
+    panel = PLAIN.assign(subject=np.arange(N) % 3)
+    with pytest.raises(ValueError, match="time= if the recordings' rows are interleaved"):
+        StratifiedGranger().fit(panel, series="subject")
+    with pytest.raises(ValueError, match="reset_index"):
+        StratifiedGranger().fit(panel.set_index("subject"), series="subject")
+
+
+def test_forward_folds_of_independent_rows_follow_their_dates(tmp_path):
+    def score(X):
+        search = stratgm.Tuned(stratgm.StratifiedCovariance(), {"alpha": [0.1]}, split="forward")
+        return search.fit(X).best_score_
+
+    dated = PLAIN.set_axis(DAYS)
+    dated[::-1].to_parquet(tmp_path / "rows.parquet")
+    for X in (dated[::-1], pa.table(dated[::-1]), tmp_path / "rows.parquet"):
+        assert score(X) == pytest.approx(score(PLAIN))
+    with pytest.warns(UserWarning, match="later than those held out"):
+        score(dated.sample(frac=1, random_state=0))
