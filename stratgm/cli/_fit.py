@@ -49,6 +49,7 @@ from stratgm.tables import TableFile, TypedTable, write_table
 from stratgm.tables._encoding import decode
 
 RAY_FLAGS = "ray_address", "ray_workers", "store"  # each of which implies that backend
+LOADED_CELL_BYTES = 32  # a number, and the copies that reading and fitting make
 LEAST_COUNTER = 20  # rising whole numbers, from which a column is no accident
 
 
@@ -138,7 +139,20 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
         return
 
     if large is not None:
-        counts = _fit_in_batches(args, large, table, model, estimator, roles, console)
+        try:
+            counts = _fit_in_batches(args, large, table, model, estimator, roles, console)
+        except ValueError as error:
+            if args.stream or not binned or "belongs to another problem" not in str(error):
+                raise
+            # A fit that loaded the table took the edges of its bins from all rows.
+            require_memory(
+                LOADED_CELL_BYTES * large.n_rows * (len(roles.variables) + len(binned)),
+                f"loading {large.name}, as the checkpoint is not that of a fit in batches,",
+                "Delete the checkpoint to start afresh, or name another file in --checkpoint",
+            )
+            console.note("the checkpoint is not that of a fit in batches, so the table is loaded")
+            _fit(Namespace(**flags | {"stream": False}), console, session)
+            return
         _write(args, model, roles, counts, console)
         return
 

@@ -183,3 +183,14 @@ def test_another_file_under_the_same_path_is_not_fitted(data, monkeypatch):
 
     monkeypatch.setattr(_large.LargeTable, "sample", of_another_file)
     assert "differs from the file" in refusal("fit covariance rows.parquet --columns a,b --stream")
+
+
+@pytest.mark.parametrize("first", ["--no-stream", "--stream"])
+def test_a_checkpoint_with_bins_resumes_however_the_table_was_read(first, data, monkeypatch):
+    monkeypatch.setattr(_large, "LARGE_CELLS", 1000)
+    data.to_parquet("rows.parquet")
+    fit = "fit covariance rows.parquet --columns a,b --graph 'bins(price, 4)' --checkpoint c"
+    before, resumed = result(f"{fit} {first}"), result(fit)
+    assert resumed["objective"] == pytest.approx(before["objective"], rel=1e-5)
+    assert any("table is loaded" in note for note in resumed["notes"]) == (first == "--no-stream")
+    assert "belongs to another problem" in refusal(f"{fit} --alpha 0.3")
