@@ -23,7 +23,10 @@ def check_discovery(args: Namespace) -> None:
         for flag in given(_OWN):
             raise UsageError(f"--{flag} needs --discover")
         return
-    for flag in given(_PENALTIES):
+    if given(("latent",)) and not vars(args).get("alpha"):
+        raise UsageError("--discover with --latent needs an --alpha above 0 too")
+    # Hidden factors are told from links by a penalised fit.
+    for flag in given(("tune", "search") if given(("latent",)) else _PENALTIES):
         raise UsageError(f"--discover uses no penalty, so drop --{flag}")
     if given(("sample_size",)):
         raise UsageError("--discover needs the samples, so it cannot go with --sample-size")

@@ -27,6 +27,8 @@ NOTABLE = 0.1  # the least correlation that is worth a note
 FACTOR_SHARE = 0.25  # of the variance, in one direction
 FACTOR_VARIABLES = 4  # a sparse network has directions with the variance of this many
 MOST_RECORDINGS, LEAST_ROWS = 24, 40  # of those that are compared with each other
+FEW_SUBJECTS = 3
+OUTLIER_SHARE, OUTLIER_ROWS = 0.4, 100  # of a column's variance in one row, among so many
 UNLIKE = 1.5  # the scatter of a link between recordings, over what noise explains
 PERSISTENT = 0.97  # the correlation of successive rows
 REPEATED = 1e-9  # the share of a column's variance that others leave unexplained
@@ -126,6 +128,21 @@ class Residuals:
                 "appear as false links; allow more lags, or remove trends and seasons."
             )
 
+    def outliers(self, names: list[Any]) -> Iterator[str]:
+        """`widening` averages over the columns, so it misses a few wild values in one."""
+        squares = self.errors**2
+        shares = np.zeros(len(names))
+        for _, index in self.units.with_past(self.lags):
+            if len(index) >= OUTLIER_ROWS:
+                shares = np.maximum(shares, squares[index].max(axis=0) / len(index))
+        if len(wild := np.flatnonzero(shares > OUTLIER_SHARE)):
+            yield (
+                f"a single row carries up to {shares.max():.0%} of the variance of "
+                f"{listing((names[j] for j in wild), len(wild))} in a stratum. Such outliers hide "
+                "links there and make false differences; remove them, or give a covariance "
+                "copula=True or df."
+            )
+
     def common_factor(self) -> Iterator[str]:
         errors = self.errors[self.is_predicted]
         count, n = errors.shape
@@ -208,6 +225,16 @@ def unlike_recordings(family: Family, units: Units, lags: int, support: Array) -
             f"the links vary between recordings of one stratum, {ratio:.1f} times as much as noise "
             "explains. Differences then hold for these recordings alone; pass subject= to make "
             "them the replicates."
+        )
+
+
+def few_subjects(units: Units) -> Iterator[str]:
+    """Without this note, an empty network would read as a finding."""
+    if (most := np.bincount(units.vertex).max()) <= FEW_SUBJECTS:
+        yield (
+            f"no stratum has more than {most} subjects, so the variation between subjects is "
+            "barely known, and even strong links may not pass. Leave subject out to describe these "
+            "very subjects."
         )
 
 

@@ -16,7 +16,7 @@ from stratgm.discovery._evidence import Evidence, across_subjects, excess_varian
 from stratgm.discovery._findings import Findings
 from stratgm.discovery._gaussian import GrangerTests, Tests
 from stratgm.discovery._kinds import Family
-from stratgm.discovery._slab import Sample
+from stratgm.discovery._slab import Presence, Sample
 from stratgm.discovery._support import find_support, typical_rows
 from stratgm.discovery._units import Units
 from stratgm.discovery._working import by_link
@@ -69,15 +69,22 @@ def infer(
         presence = _subsets.presence(sample, graph.edges[graph.weights > 0])
     else:
         presence = _tree.presence(sample, graph)
+    may_be = ~family.held[:, links.target, links.source]
+    presence = Presence(
+        presence.each * may_be, presence.everywhere * may_be.all(axis=0), presence.alone * may_be
+    )
 
     targets = np.sort(np.concatenate(family.nodes.members))
     target_names = [names[j] for j in targets]
     if lags or units.subject is None:
         notes += residuals.autocorrelation(target_names)
     notes += residuals.common_factor()
+    if family.kind != "ising" and units.subject is None:
+        notes += residuals.outliers(target_names)
     if units.rows.recording is not None:
         notes += _assumptions.persistence(units, targets, target_names)
     if units.subject is not None:
+        notes += _assumptions.few_subjects(units)
         notes += _assumptions.brief_subjects(units, family.kind == "ising", lags)
     elif units.rows.recording is not None:
         notes += _assumptions.unlike_recordings(family, units, lags, support.adjusted)

@@ -55,6 +55,7 @@ class Family:
     nodes: Nodes
     inputs: Array  # the exogenous columns
     input_lags: int
+    held: Array  # the links known to be absent, by vertex or once for all
 
     @classmethod
     def of(cls, estimator: Any, schema: Schema) -> Family:
@@ -71,12 +72,12 @@ class Family:
         held = held_links(estimator.link_weights, names, len(schema.graph), directed)
         if (zeros := zeros_mask(estimator.zeros, names, directed)) is not None:
             held = held | zeros
-        allowed = ~held & ~np.eye(len(names), dtype=bool)
+        allowed = ~held.all(axis=0) & ~np.eye(len(names), dtype=bool)
         if not allowed.any():
             cause = f"there is only the node {names[0]!r}" if len(names) < 2 else "all are zeros"
             raise ValueError(f"there is no link to look for: {cause}")
         members = [columns[codes == code] for code in range(len(names))]
-        return cls(kind, Nodes(members, allowed, schema.n_variables), inputs, input_lags)
+        return cls(kind, Nodes(members, allowed, schema.n_variables), inputs, input_lags, held)
 
     def tests(self, units: Units, lags: int) -> Tests:
         if self.kind == "ising":

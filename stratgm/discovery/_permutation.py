@@ -24,6 +24,7 @@ from stratgm.kernels._groups import groups
 
 PER_TASK = 25  # permutations
 LEAST_RECORDINGS = 5  # at each vertex, for whole recordings to be exchanged
+CLIPPED = 0.05  # of each tail, where the vertices are brought to one level and scale
 STRETCHES = 20  # into which the smaller vertex is otherwise cut
 
 
@@ -123,11 +124,21 @@ def _of_pair(family: Family, units: Units, pair: tuple[int, int]) -> Units:
             raise ValueError("a permutation test moves whole rows, so sample_weight must be counts")
         index = np.repeat(index, weight[index].astype(np.int64))
     units = units.take(index)
-    rows = replace(units.rows, weight=None)
-    if family.kind not in ("granger", "ising"):
+    rows, spreads = replace(units.rows, weight=None), []
+    if family.kind != "ising":
+        # A mean or spread that outliers set would mark all of a vertex's rows as its own.
         for _, own in groups(rows.vertex):
-            spread = rows.X[own].std(axis=0)
-            rows.X[own] /= np.where(spread > 0, spread, 1.0)
+            X = rows.X[own]
+            usual = np.clip(X, *np.quantile(X, [CLIPPED, 1 - CLIPPED], axis=0))
+            spread = np.where(np.ptp(usual, axis=0) > 0, usual.std(axis=0), 0.0)
+            X -= usual.mean(axis=0) * (units.subject is None)
+            spreads.append(spread)
+            rows.X[own] = X
+        if family.kind != "granger":
+            # A column that is mostly one value keeps the scale that both vertices share.
+            has_spread = np.all(spreads, axis=0)
+            for spread, (_, own) in zip(spreads, groups(rows.vertex), strict=True):
+                rows.X[own] /= np.where(has_spread, spread, 1.0)
     used, unit = np.unique(units.unit, return_inverse=True)
     subject = None if units.subject is None else units.subject[used]
     return replace(units, rows=rows, unit=unit, vertex=units.vertex[used], subject=subject)

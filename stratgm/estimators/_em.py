@@ -38,6 +38,7 @@ INNER_ITERATIONS = 1000  # that an M-step may take, however few rounds max_iter 
 KEPT = 0.1  # an extrapolated covariance is at least this share of the plain one in each direction
 # A variance given all other variables this far below the first variance is on its way to zero.
 COLLAPSED = 1e-11
+COLLAPSING = 1e-5  # which is enough once an M-step fails
 
 
 class Statistics(NamedTuple):
@@ -179,7 +180,10 @@ class EM:
             precision = self.precision_of(loss, solution)
             step = expect(self.patterns, self.centring, precision, now.shifts, self.df)
             objective = solution.objective + _total(weights, step.loss - _fit(precision, now))
-            if not np.isfinite(objective) or _has_collapsed(precision[weights > 0], variances):
+            # An M-step that fails on the way to a collapse never gets to its end.
+            has_failed = self.df is not None and solution.gap > FIRST_TOL and not solution.converged
+            least = variances * (COLLAPSING if has_failed else COLLAPSED)
+            if not np.isfinite(objective) or _has_collapsed(precision[weights > 0], least):
                 raise ValueError(_UNBOUNDED[self.df is not None])
             gain = max(_total(weights, gain_of(precision, now, step.statistics)), 0.0)
 
@@ -247,8 +251,8 @@ def gain_of(precision: Array, old: Statistics, new: Statistics) -> Array:
     return np.einsum("kij,kji->k", change, change) / 2 + moved
 
 
-def _has_collapsed(precision: Array, variances: Array) -> bool:
-    return bool((np.einsum("kii->ki", precision) * variances * COLLAPSED > 1).any())
+def _has_collapsed(precision: Array, least: Array) -> bool:
+    return bool((np.einsum("kii->ki", precision) * least > 1).any())
 
 
 def _within_cone(mixed: Statistics, plain: Statistics, variances: Array) -> Statistics:

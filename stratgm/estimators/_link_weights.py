@@ -52,11 +52,11 @@ def with_link_weights(
 
 
 def held_links(link_weights: Any, nodes: list[Any], n_vertices: int, directed: bool) -> Array:
-    """The links that infinite weights hold at zero at every vertex, shape (n, n)."""
+    """The links that infinite weights hold at zero by vertex, shape (1, n, n) or (K, n, n)."""
     if link_weights is None or isinstance(link_weights, str):
-        return np.zeros((len(nodes), len(nodes)), bool)
+        return np.zeros((1, len(nodes), len(nodes)), bool)
     held = np.isinf(_read(link_weights, nodes, n_vertices))
-    return np.all(held if directed else held | held.mT, axis=0)
+    return held if directed else held | held.mT
 
 
 def _read(link_weights: Any, nodes: list[Any], n_vertices: int) -> Array:

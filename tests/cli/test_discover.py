@@ -46,6 +46,11 @@ def test_the_flag_alone_will_do_and_warnings_name_flags(frame):
     )
 
 
+def test_hidden_factors_take_their_penalties(frame):
+    command = "fit covariance data.csv --columns a,b,c,d --discover --latent 0.3"
+    assert any("hidden factors" in text for text in result(f"{command} --alpha 0.1")["warnings"])
+
+
 def test_binary_items(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     case = known.ising(0, known.classes(1, 3, 0), n=4, rows=1500)

@@ -210,3 +210,20 @@ COVARIANCE, HALVES = StratifiedCovariance(), np.arange(60) // 30
 def test_refusals_name_the_cause(model, arguments, message):
     with pytest.raises(ValueError, match=message):
         model.fit(**{"X": NOISE} | arguments)
+
+
+def test_an_infinite_weight_holds_at_its_own_vertex():
+    X, weights = np.random.default_rng(0).normal(size=(600, 3)), np.ones((2, 3, 3))
+    X[:, 1] += X[:, 0]
+    weights[0, 1, 0] = np.inf
+    found = NetworkDiscovery(StratifiedCovariance(link_weights=weights))
+    found.fit(X, strata=np.arange(600) % 2)
+    assert list(found.topology()[:, 1, 0]) == [False, True]
+    assert found.common_table().empty
+    assert found.best_estimator_.precision_[0, 1, 0] == 0
+
+
+def test_very_few_subjects_get_a_warning():
+    X, row = np.random.default_rng(0).normal(size=(400, 3)), np.arange(400)
+    with pytest.warns(UserWarning, match="no stratum has more than 2 subjects"):
+        NetworkDiscovery(StratifiedCovariance()).fit(X, strata=row // 200, subject=row // 100)

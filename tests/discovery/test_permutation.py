@@ -71,3 +71,14 @@ def test_refusals():
         test(X, 1, 2, strata=strata)
     with pytest.raises(ValueError, match="must be counts"):
         test(X, 0, 1, strata=strata, sample_weight=np.full(42, 0.5))
+
+
+def test_outliers_keep_the_level():
+    p_values = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(1000, 4)).cumsum(axis=1)
+        X[rng.integers(1000), 1] = 300
+        found, strata = NetworkDiscovery(StratifiedCovariance()), np.arange(1000) % 2
+        p_values.append(found.permutation_test(X, 0, 1, strata=strata, n_permutations=19).p_value)
+    assert np.count_nonzero(np.array(p_values) <= 0.05) <= 3

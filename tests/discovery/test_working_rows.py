@@ -126,3 +126,12 @@ def test_a_permutation_test_tells_equal_networks_from_others():
 
     assert p_value(known.classes(2, 4, 3)) == 0.02
     assert p_value(known.classes(2, 8, 0)) > 0.05
+
+
+def test_a_wild_value_is_named():
+    X, strata = chain(np.random.default_rng(0), 300)
+    X[5, 3] = 100
+    with pytest.warns(stratgm.AssumptionWarning, match="single row carries .* of 3 in"):
+        stratgm.NetworkDiscovery(stratgm.StratifiedCovariance()).fit(X, strata=strata)
+    ranked = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(copula=True))
+    assert not ranked.fit(X, strata=strata).notes_

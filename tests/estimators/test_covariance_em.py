@@ -256,3 +256,13 @@ def test_options_that_make_no_sense_are_refused(tmp_path):
     X[5:, 0] = 0.0
     with pytest.raises(ValueError, match="so many rows share a value"):
         StratifiedCovariance(df=3).fit(X)
+
+
+@pytest.mark.slow
+def test_a_collapse_that_stalls_the_m_step_is_refused():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1000, 10)).cumsum(axis=1)
+    X[:, 0] = rng.random(1000) < 0.04
+    X[:, 1] = (rng.random(1000) < 0.05) | (X[:, 0] > 0)
+    with pytest.raises(ValueError, match="so many rows share a value"):
+        StratifiedCovariance(df=4, alpha=0.05).fit(X)
