@@ -28,6 +28,8 @@ FACTOR_SHARE = 0.25  # of the variance, in one direction
 FACTOR_VARIABLES = 4  # a sparse network has directions with the variance of this many
 MOST_RECORDINGS, LEAST_ROWS = 24, 40  # of those that are compared with each other
 FEW_SUBJECTS = 3
+PAIR_ROWS = 4  # per column, for each link to get a variance of its own
+PAIR_CHANCE = 2.0  # the standard errors of that variance which are forgiven
 OUTLIER_SHARE, OUTLIER_ROWS = 0.4, 100  # of a column's variance in one row, among so many
 UNLIKE = 1.5  # the scatter of a link between recordings, over what noise explains
 PERSISTENT = 0.97  # the correlation of successive rows
@@ -88,6 +90,30 @@ class Residuals:
                 # Chance is forgiven as far as Gaussian rows would show it.
                 chance = np.sqrt(8 / (n * count)) if n < 8 else 0.0
                 factors[u] = max(factors[u], sample.mean() - chance)
+        return factors
+
+    def widening_by_pair(self) -> Array:
+        """The same for each partial correlation, from its influence function; shape (U, n, n).
+
+        With u and v the residuals of two columns and r their correlation, that function is
+        uv - r (u^2 + v^2) / 2, and Gaussian rows give it the variance (1 - r^2)^2.
+        """
+        n, weights = self.errors.shape[1], self.units.rows.weight
+        factors = np.ones((len(self.units), n, n))
+        for u, index in self.units.with_past(0):
+            weight = np.ones(len(index)) if weights is None else weights[index]
+            if (count := weight.sum()) < max(OUTLIER_ROWS, PAIR_ROWS * n):
+                continue
+            share = (weight / count)[:, None]
+            X = self.errors[index] - (share * self.errors[index]).sum(axis=0)
+            own = X @ np.linalg.inv(X.T @ (share * X) + REPEATED * np.eye(n))
+            own /= np.sqrt((share * own**2).sum(axis=0)) + 1e-300
+            r, third = own.T @ (share * own), own.T @ (share * own**3)
+            even = (own**2).T @ (share * own**2)
+            fourth = np.add.outer(even.diagonal(), even.diagonal())
+            variance = even * (1 + r**2 / 2) - r * (third + third.T) + r**2 * fourth / 4
+            chance = PAIR_CHANCE * np.sqrt(8 / count)
+            factors[u] = variance / np.maximum(1 - r**2, 1e-4) ** 2 - chance
         return factors
 
     def autocorrelation(self, names: list[Any]) -> Iterator[str]:

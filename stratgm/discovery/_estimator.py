@@ -257,7 +257,8 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
     def common_table(self, *, level: float = 0.95, by_lag: bool = False) -> pandas.DataFrame:
         """The links that all vertices have, once each, with the mean of their estimates.
 
-        The columns are those of `link_table`, and ``probability`` is that of being in all.
+        The columns are those of `link_table`, and ``probability`` is that of being in all. Where
+        ``same_sign`` is False the vertices' estimates have both signs, and their mean says little.
         """
         import pandas
 

@@ -55,7 +55,12 @@ def infer(
         evidence = across_subjects(evidence, links.n_terms, *per_unit)
     elif family.kind != "ising":
         inflation = residuals.widening(same_time=not links.directed)
-        evidence = evidence.inflated(inflation[:, None])
+        widening = inflation[:, None]
+        if not lags and factors is None:
+            by_pair = residuals.widening_by_pair()
+            own = by_link(by_pair, family.nodes.members, links.source, links.target)
+            widening = np.maximum(widening, own)
+        evidence = evidence.inflated(widening)
     if factors is not None:
         members = family.nodes.members
         evidence = evidence.inflated(by_link(factors, members, links.source, links.target))

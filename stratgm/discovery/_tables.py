@@ -53,12 +53,14 @@ class Tables:
         value, dof = (share * found.value[:, link]).sum(axis=0), found.dof[:, link]
         dof = dof.max(axis=0) if found.has_overlap else dof.sum(axis=0)
         row, term = self._terms(link, value, variance)
+        each = (share * found.value[:, link])[:, row, term]
         weight = (share[..., 0] * found.weights()[:, link]).sum(axis=0)
         return {
             **self._names(link[row], term, weight[row]),
             **self._interval(link[row], term, value[row, term], variance[row, term], dof[row]),
             "probability": found.everywhere[link[row]],
             "q_value": q[link[row]],
+            "same_sign": ~((each > 0).any(axis=0) & (each < 0).any(axis=0)),
         }
 
     def differences(self, a: int, b: int, pair: Difference, chosen: Array) -> dict[str, Any]:

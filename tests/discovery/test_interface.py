@@ -227,3 +227,11 @@ def test_very_few_subjects_get_a_warning():
     X, row = np.random.default_rng(0).normal(size=(400, 3)), np.arange(400)
     with pytest.warns(UserWarning, match="no stratum has more than 2 subjects"):
         NetworkDiscovery(StratifiedCovariance()).fit(X, strata=row // 200, subject=row // 100)
+
+
+def test_a_common_link_says_whether_its_sign_is_common():
+    X, strata = np.random.default_rng(0).normal(size=(600, 4)), np.arange(600) % 2
+    X[:, 1] += X[:, 0]
+    X[:, 3] += X[:, 2] * (2 * strata - 1)
+    table = NetworkDiscovery(StratifiedCovariance()).fit(X, strata=strata).common_table()
+    assert list(table.same_sign) == [True, False]

@@ -135,3 +135,16 @@ def test_a_wild_value_is_named():
         stratgm.NetworkDiscovery(stratgm.StratifiedCovariance()).fit(X, strata=strata)
     ranked = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(copula=True))
     assert not ranked.fit(X, strata=strata).notes_
+
+
+def test_a_link_with_heavy_tails_of_its_own_gets_a_wider_interval():
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(10):
+        X = rng.normal(size=(8000, 10))
+        X[:, 1] += 0.75 * X[:, 0]
+        X[rng.random(len(X)) < 0.1, :2] *= 5
+        found = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance())
+        table = found.fit(X, strata=np.arange(len(X)) % 4).link_table().query("target == 1")
+        covered += list((table.lower < 0.6) & (table.upper > 0.6))
+    assert len(covered) == 40
+    assert np.mean(covered) > 0.85
