@@ -112,6 +112,7 @@ def test_faults_name_their_line_and_flags_their_obstacle(data):
     assert "for --backend ray" in refusal(f"{fit} --store s --backend local", 2)
 
 
+@pytest.mark.slow
 def test_a_command_joins_the_cluster_at_its_address_and_fills_a_store(data, ray_session):
     data.assign(cell=np.arange(240) // 2).to_parquet("rows.parquet", row_group_size=60)
     fit = "fit regressor rows.parquet --columns a,b --target price --graph 'path(cell)' --tol 1e-9"

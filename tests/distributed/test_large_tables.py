@@ -30,6 +30,7 @@ def test_parquet_streams_on_the_local_backend(name, graph, tmp_path):
     assert_same_fit(model, written(frame, tmp_path), frame, named)
 
 
+@pytest.mark.slow
 def test_every_kind_of_statistic_on_a_cluster(ray_cluster, tmp_path, subtests):
     """Every model reads files in the test above, and runs on a cluster in test_same_answer."""
     import ray.data
@@ -44,6 +45,7 @@ def test_every_kind_of_statistic_on_a_cluster(ray_cluster, tmp_path, subtests):
             assert_same_fit(model, source, frame, named)
 
 
+@pytest.mark.slow
 def test_rows_stay_off_the_driver_and_outlive_a_node(ray_cluster, tmp_path, monkeypatch):
     import ray
 
@@ -72,6 +74,7 @@ def test_rows_stay_off_the_driver_and_outlive_a_node(ray_cluster, tmp_path, monk
     assert_released(ray_cluster)
 
 
+@pytest.mark.slow
 def test_a_dataset_pipeline_with_the_local_backend(ray_session):
     import ray.data
 

@@ -26,6 +26,7 @@ def kill_actor(crew):
     os.kill(crew.places[-1][1], signal.SIGKILL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("consensus", ["driver", "sharded", "pieces"])
 def test_an_actor_dies_and_then_a_node(consensus, ray_cluster, monkeypatch):
     undisturbed = solve()
@@ -109,6 +110,7 @@ stratgm.solve(
 """
 
 
+@pytest.mark.slow
 def test_a_killed_driver_leaves_nothing_and_resumes_on_other_workers(ray_cluster, tmp_path):
     path, undisturbed = tmp_path / "fit", solve()
     environment = ray_cluster.node_environment() | ray_cluster.driver_environment()
@@ -129,6 +131,7 @@ def test_a_killed_driver_leaves_nothing_and_resumes_on_other_workers(ray_cluster
         assert resumed.history["residual"][0] < 0.1 * undisturbed.history["residual"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("consensus", ["driver", "pieces"])
 def test_a_frozen_actor_is_replaced(consensus, ray_cluster, monkeypatch):
     crews = during_fit(monkeypatch, {4: lambda crew: os.kill(crew.places[-1][1], signal.SIGSTOP)})

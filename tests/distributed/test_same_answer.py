@@ -14,6 +14,7 @@ from stratgm.losses._ar._direct import DirectFit
 from stratgm.penalties import LinkNorm
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_every_vertex_type_in_both_ways(name, ray_cluster):
     local = zoo.fitted(name, tol=1e-9)

@@ -257,6 +257,7 @@ def test_ctrl_c_waits_for_the_disconnection(one_node, monkeypatch):
     assert not ray.is_initialized()
 
 
+@pytest.mark.slow
 def test_a_fit_in_a_task_uses_its_placement_group(ray_session):
     import ray
     from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
@@ -276,6 +277,7 @@ def test_a_fit_in_a_task_uses_its_placement_group(ray_session):
     assert_released(ray_session)
 
 
+@pytest.mark.slow
 @pytest.mark.ray
 def test_a_fit_that_waits_for_an_empty_cluster_uses_the_room_that_arrives(monkeypatch):
     from stratgm.distributed._crew import Crew

@@ -68,12 +68,16 @@ def test_every_vertex_type_gives_the_local_answer(backend, tmp_path, subtests):
         with subtests.test(name):
             options = {"graph": graph, "fuse_diagonal": True, "backend": backend}
             model, frame, named = shuffled_frame(name, **options)
-            assert_same_fit(model, files(frame, tmp_path / name), frame, named)
+            expected = clone(model).set_params(backend="local").fit(frame, **named)
+            model.fit(files(frame, tmp_path / name), **named)
+            assert model.objective_ == pytest.approx(expected.objective_, rel=1e-7, abs=1e-8)
+            score = expected.score(frame, **named)
+            assert model.score(frame, **named) == pytest.approx(score, abs=1e-3)
             if name != "quantile":  # whose optimum is not one point
-                expected = clone(model).set_params(backend="local").fit(frame, **named)
                 assert_same_arrays(stratgm.load(backend.store), expected)
 
 
+@pytest.mark.slow
 def test_a_model_that_needs_all_vertices_says_so_and_is_stored(backend, tmp_path):
     model, frame, named = shuffled_frame("sem", backend=backend)
     with pytest.warns(UserWarning, match="holds all vertices"):
@@ -186,6 +190,7 @@ def test_an_actor_dies_and_then_a_node(ray_cluster, tmp_path, monkeypatch):
     assert_released(ray_cluster)
 
 
+@pytest.mark.slow
 def test_it_resumes_with_another_number_of_workers(backend, tmp_path):
     model, expected, rows = fused_on_files(tmp_path)
     model.set_params(backend=backend, checkpoint=tmp_path / "fit.checkpoint")
