@@ -23,10 +23,13 @@ def check_discovery(args: Namespace) -> None:
         for flag in given(_OWN):
             raise UsageError(f"--{flag} needs --discover")
         return
-    if given(("latent",)) and not vars(args).get("alpha"):
-        raise UsageError("--discover with --latent needs an --alpha above 0 too")
-    # Hidden factors are told from links by a penalised fit.
-    for flag in given(("tune", "search") if given(("latent",)) else _PENALTIES):
+    if vars(args).get("latent"):
+        raise UsageError(
+            "--discover does not go with --latent: hidden factors and links can stand in for each "
+            "other, so the error rate would not hold. Drop --latent and add a column that measures "
+            "each factor, or drop --discover for a network with no error rate"
+        )
+    for flag in given(_PENALTIES):
         raise UsageError(f"--discover uses no penalty, so drop --{flag}")
     if given(("sample_size",)):
         raise UsageError("--discover needs the samples, so it cannot go with --sample-size")

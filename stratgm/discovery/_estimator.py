@@ -131,7 +131,7 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         self.lags_, self.inflation_ = data.lags, inference.inflation
         self.notes_ = inference.notes
         if data.factors is not None:
-            self.notes_ += working_notes(data.model, data.rows, data.schema)
+            self.notes_ += working_notes(data.rows, data.schema)
         self._rate, self._arrays = float(self.fdr), dict(vars(found))
         for note in self.notes_:
             warn(note, AssumptionWarning)
@@ -310,6 +310,12 @@ class NetworkDiscovery(MetaEstimatorMixin, BaseEstimator):
         internals, orders = Internals(model), self._orders(model)
         internals.check_options()
         fraction("fdr", self.fdr)
+        if getattr(model, "latent", None):
+            raise ValueError(
+                "NetworkDiscovery does not go with latent: hidden factors and links can stand in "
+                "for each other, so fdr would not hold. Leave latent out and add a measure of each "
+                "factor to X, or fit the estimator alone, whose network has no error rate"
+            )
         if is_source(X):
             raise ValueError("X must be in memory: an array, a data frame or a dict of them")
         if orders is not None and hasattr(model, "lags"):

@@ -1,4 +1,4 @@
-"""Rows with gaps, heavy tails, ties or hidden factors, as the Gaussian rows that the tests need.
+"""Rows with gaps, heavy tails or ties, as the Gaussian rows that the tests need.
 
 The covariance model is fitted with those options. Each vertex's rows are then completed, and mapped
 linearly to have the fit's working covariance. They hold less information than as many Gaussian rows
@@ -34,18 +34,13 @@ def needs_working_rows(model: Any, rows: Rows) -> bool:
     options = model.get_params(deep=False)
     has_tails = options.get("df") not in (None, np.inf)
     is_gappy = model.missing == "model" and np.isnan(rows.X).any()
-    return bool(has_tails or is_gappy or options.get("copula") or options.get("latent"))
+    return bool(has_tails or is_gappy or options.get("copula"))
 
 
 def working_rows(
     model: Any, rows: Rows, schema: Schema, subject: Array | None, pooled: bool
 ) -> tuple[Rows, Array]:
     """The rows, and the factors (K, n, n). If ``pooled``, the vertices are all treated alike."""
-    if model.latent and not model.alpha:
-        raise ValueError(
-            "with latent, the estimator's fit tells links from hidden factors, so it needs an "
-            "alpha above 0 too; Tuned can choose both"
-        )
     model, own = clone(model).set_params(warm_start=False, checkpoint=None, center="stratum"), rows
     margins = Margins.of(rows.X, rows.weight) if model.copula else None
     level = rows.vertex if subject is None else rows.vertex * (subject.max() + 1) + subject
@@ -90,14 +85,8 @@ def working_rows(
     return replace(rows, X=X * summary.scaling.scale), factors
 
 
-def working_notes(model: Any, rows: Rows, schema: Schema) -> Iterator[str]:
+def working_notes(rows: Rows, schema: Schema) -> Iterator[str]:
     """What the tests take as known, though it was fitted."""
-    if model.latent:
-        yield (
-            "with latent, the tests take the hidden factors as known, so more is false than fdr "
-            "says: differences above all, and most links if a factor was missed. Check that the "
-            "findings survive other values of latent and alpha."
-        )
     seen = _seen(rows.X, rows.vertex, rows.weight)
     pairs = np.argwhere((seen == 0) & seen.any(axis=1, keepdims=True)).tolist()
     if pairs:
@@ -145,11 +134,9 @@ def by_link(factors: Array, members: list[Array], source: Array, target: Array) 
 
 
 def _lighten(model: Any, rows: Rows, schema: Schema) -> None:
-    """Shrinkage would leak into the tests, so only hidden factors keep the user's penalties."""
+    """Shrinkage would leak into the tests, so the user's penalties give way to faint ones."""
     if len(schema.graph) == 1:
         model.set_params(coupling=None, strength=1.0, link_weights=None)
-    if model.latent:
-        return
     seen = grouped_sums(1.0 - np.isnan(rows.X), rows.vertex, len(schema.graph), rows.weight)
     alpha = FAINT * np.sqrt(np.log(schema.n_variables) * len(seen) / seen.sum(axis=0).max())
     model.set_params(alpha=alpha, trace=alpha / 10, ridge=0.0, standardize=True)

@@ -46,9 +46,9 @@ def test_the_flag_alone_will_do_and_warnings_name_flags(frame):
     )
 
 
-def test_hidden_factors_take_their_penalties(frame):
-    command = "fit covariance data.csv --columns a,b,c,d --discover --latent 0.3"
-    assert any("hidden factors" in text for text in result(f"{command} --alpha 0.1")["warnings"])
+def test_hidden_factors_are_refused(frame):
+    command = "fit covariance data.csv --columns a,b,c,d --discover --latent 0.3 --alpha 0.1"
+    assert "--discover does not go with --latent" in refusal(command, 2)
 
 
 def test_binary_items(tmp_path, monkeypatch):

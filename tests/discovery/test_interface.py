@@ -204,7 +204,7 @@ COVARIANCE, HALVES = StratifiedCovariance(), np.arange(60) // 30
         (NetworkDiscovery(COVARIANCE), {"subject": range(60)}, "each subject has one row"),
         (NetworkDiscovery(COVARIANCE), {"subject": [None, 1] * 30}, "subject"),
         (NetworkDiscovery(COVARIANCE), {"subject": HALVES, "strata": HALVES}, "than one subject"),
-        (NetworkDiscovery(StratifiedCovariance(latent=0.1)), {}, "alpha above 0 too"),
+        (NetworkDiscovery(StratifiedCovariance(latent=0.1)), {}, "does not go with latent"),
     ],
 )
 def test_refusals_name_the_cause(model, arguments, message):

@@ -1,4 +1,4 @@
-"""Known networks seen through gaps, heavy tails, ties and hidden factors."""
+"""Known networks seen through gaps, heavy tails and ties."""
 
 import known_networks as known
 import numpy as np
@@ -30,16 +30,11 @@ def grades(case, rng):
     return 1.0 * np.digitize(centred(case), [-0.2, 0.9])
 
 
-def factor(case, rng):
-    return case.X + rng.normal(size=(len(case.X), 1)) * rng.uniform(0.6, 1.2, case.X.shape[1])
-
-
 CASES = {
     gaps: {"missing": "model"},
     tails: {"df": 3},
     skewed: {"copula": True},
     grades: {"copula": True},
-    factor: {"latent": 0.3, "alpha": 0.08},
 }
 
 
@@ -112,10 +107,16 @@ def test_more_gaps_at_one_vertex_are_no_difference(options):
     assert np.median(p_values) > 0.15
 
 
-def test_hidden_factors_come_with_a_warning():
-    with pytest.warns(stratgm.AssumptionWarning, match="more is false than fdr says"):
-        found = seen_through(factor, 0, n=8).discover()
-    assert any("latent" in note for note in found.notes_)
+def test_hidden_factors_are_refused_and_a_measured_one_will_do():
+    X, strata = chain(rng := np.random.default_rng(0), 1000)
+    factor = rng.normal(size=(len(X), 1))
+    X += factor * rng.uniform(0.6, 1.2, 10)
+    hidden = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance(alpha=0.1, latent=0.3))
+    with pytest.raises(ValueError, match="does not go with latent"):
+        hidden.permutation_test(X, 0, 1, strata=strata)
+    found = stratgm.NetworkDiscovery(stratgm.StratifiedCovariance())
+    found.fit(np.c_[X, factor], strata=strata)
+    assert set(found.network(0).subgraph(range(10)).edges) == {(j, j + 1) for j in range(0, 10, 2)}
 
 
 def test_a_permutation_test_tells_equal_networks_from_others():
