@@ -93,8 +93,9 @@ def working_notes(rows: Rows, schema: Schema) -> Iterator[str]:
         lacking = ((schema.variables[j], schema.graph.labels[k]) for k, j in pairs)
         yield (
             "some vertices never measure a variable; as (variable, vertex), "
-            f"{listing(lacking, len(pairs))}. Its links there come from other vertices, so links "
-            "and differences among its neighbours may be false."
+            f"{listing(lacking, len(pairs))}. Its links there come from other vertices, and have "
+            "no estimate. Among its neighbours, links and differences may be false, and intervals "
+            "too narrow."
         )
 
 
