@@ -6,7 +6,7 @@ from stratgm._typing import Array
 from stratgm.kernels._jit import jit, subroutine
 
 
-@jit
+@jit(unroll=False)
 def solve_chain(
     rhs: Array, stiffness: Array, weights: Array, fusion: Array, thresholds: Array
 ) -> Array:

@@ -43,7 +43,7 @@ def _eliminate(packing: Packing, X: NDArray, inverses: NDArray) -> tuple[NDArray
     return diagonal, definite
 
 
-@jit(_nrt=False)
+@jit(_nrt=False, unroll=False)
 def _eliminate_tiles(
     X: NDArray,
     members: NDArray,

@@ -17,7 +17,7 @@ def differences(z: Array, edges: Array) -> Array:
     return out
 
 
-@jit
+@jit(unroll=False)
 def add_divergence(out: Array, flows: Array, edges: Array) -> None:
     """Add the transpose of `differences`, applied to ``flows``, to ``out``."""
     for e in range(len(edges)):
@@ -28,7 +28,7 @@ def add_divergence(out: Array, flows: Array, edges: Array) -> None:
             tail[j] -= flows[e, j]
 
 
-@jit
+@jit(unroll=False)
 def dirichlet_energy(z: Array, edges: Array, weights: Array) -> float:
     """Half the weighted sum of squared differences."""
     columns = np.zeros(z.shape[1])
@@ -70,7 +70,7 @@ def cluster_roots(n_rows: int, edges: Array, joined: Array) -> Array:
     return roots
 
 
-@jit
+@jit(unroll=False)
 def merge_clusters(theta: Array, edges: Array, joined: Array) -> None:
     """In each column, give one value to every cluster of vertices that ``joined`` edges link.
 

@@ -12,13 +12,13 @@ shows which links must join. A row with a links costs about ``a n``.
 A call updates a panel of adjacent rows, so that S is never unpacked whole.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stratgm._typing import Array
 from stratgm.kernels._class_prox import ClassTerms, class_prox, class_prox_numpy
-from stratgm.kernels._jit import jit
+from stratgm.kernels._jit import jit, subroutine
 
 MOST_PASSES = 200  # of coordinate descent over a working set
 MOST_ROUNDS = 40  # of growing it
@@ -27,7 +27,7 @@ FEWEST_JOINING = 12
 # Writing W by columns is slow, so this many are written at one time.
 STRIP = 16
 
-_FAST: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+_FASTMATH = {"reassoc", "contract", "nsz"}
 
 
 class Rows(NamedTuple):
@@ -44,7 +44,7 @@ def workspace(count: int, n: int) -> tuple[Array, Array, Array]:
     return np.empty((6, count, max(n, 5))), np.empty((3, n), np.intp), np.empty(count * most**2)
 
 
-@jit(**_FAST)
+@jit(fastmath=_FASTMATH, _nrt=False)
 def update_rows(
     W: Array,
     diagonal: Array,
@@ -183,7 +183,7 @@ def update_rows(
     return rise, work
 
 
-@jit(no_cpython_wrapper=True, **_FAST)
+@subroutine(fastmath=_FASTMATH)
 def _combine(out: Array, W: Array, members: Array, x: Array, size: int, factor: float) -> None:
     """``factor * x @ W[members]``, four rows at a time."""
     for i in range(len(out)):
@@ -197,7 +197,7 @@ def _combine(out: Array, W: Array, members: Array, x: Array, size: int, factor: 
             out[i] += xp * p[i] + xq * q[i] + xr * r[i] + xs * s[i]
 
 
-@jit(no_cpython_wrapper=True, **_FAST)
+@subroutine(fastmath=_FASTMATH)
 def _shuffle(order: Array, state: int) -> int:
     """A fixed order is many times slower on variables that share a factor."""
     for a in range(1, len(order)):
@@ -207,7 +207,7 @@ def _shuffle(order: Array, state: int) -> int:
     return state
 
 
-@jit(no_cpython_wrapper=True, **_FAST)
+@subroutine(fastmath=_FASTMATH)
 def _lasso(
     gram: Array,
     numbers: Array,
@@ -255,7 +255,7 @@ def _lasso(
     return -1
 
 
-@jit(no_cpython_wrapper=True, **_FAST)
+@subroutine(fastmath=_FASTMATH)
 def _joint_lasso(
     gram: Array,
     numbers: Array,
@@ -343,7 +343,7 @@ def update_rows_numpy(
     return found
 
 
-@jit(_nrt=False)
+@jit(_nrt=False, unroll=False)
 def unpack_panel(packed: Array, first: int, panel: Array) -> None:
     """Fill ``panel`` (K, rows, n) with the rows from ``first`` on of real packed matrices."""
     count, height, n = panel.shape

@@ -220,7 +220,7 @@ def _expand(
     return True
 
 
-@jit(_nrt=False)
+@jit(_nrt=False, unroll=False)
 def _prox_tiles(
     A: NDArray,
     step: NDArray,
@@ -237,8 +237,7 @@ def _prox_tiles(
     ends: NDArray,
 ) -> None:
     plain, transposed = (n, np.intp(1)), (np.intp(1), n)
-    # Values, not literals: Numba would compile `multiply` once for each literal.
-    half, full = n > 0, n < 0
+    half, full = True, False
     for tile in range(len(ages)):
         rows = tile_rows(members, tile)
         Q = bases[tile]

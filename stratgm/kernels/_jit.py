@@ -19,16 +19,29 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 COMPILING = not getattr(numba.config, "DISABLE_JIT", False)
 _DEFAULTS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
+# The pipeline extends Numba's inner classes. Any other version compiles in its own, slower way.
+HAS_PIPELINE = numba.__version__.startswith("0.68.")
+if HAS_PIPELINE:
+    from stratgm.kernels._pipeline import Pipeline, PipelineWithoutUnrolling
 
-def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    _DEFAULTS["pipeline_class"] = Pipeline
+
+
+def jit(
+    function: Callable[..., Any] | None = None, /, *, unroll: bool = True, **options: Any
+) -> Any:
     """Compile lazily, release the GIL, and cache the machine code on disk.
 
     Use it bare, or with options of ``numba.njit``: ``@jit(fastmath=True)``. The cache goes to
     ``NUMBA_CACHE_DIR`` if that is set, else beside the source, else to the user's cache folder.
     If none of them is writable, each process compiles for itself.
+
+    ``unroll=False`` compiles sooner. It suits loops that wait for memory or have long bodies.
     """
     if function is None:
-        return functools.partial(jit, **options)
+        return functools.partial(jit, unroll=unroll, **options)
+    if HAS_PIPELINE and not unroll:
+        options["pipeline_class"] = PipelineWithoutUnrolling
     kernel = numba.njit(**(_DEFAULTS | options))(function)
     if COMPILING:
         with contextlib.suppress(RuntimeError, OSError):  # Numba found no writable folder.
@@ -36,13 +49,15 @@ def jit(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     return kernel
 
 
-def subroutine(function: Callable[..., Any]) -> Any:
+def subroutine(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """Compile a function that only kernels call and that allocates nothing.
 
     Without a Python wrapper and reference counts it compiles faster and is cheaper to call.
     Its machine code is cached as part of its callers.
     """
-    options: dict[str, Any] = _DEFAULTS | {"no_cpython_wrapper": True, "_nrt": False}
+    if function is None:
+        return functools.partial(subroutine, **options)
+    options = _DEFAULTS | {"no_cpython_wrapper": True, "_nrt": False} | options
     return numba.njit(**options)(function)
 
 

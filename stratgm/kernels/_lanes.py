@@ -235,7 +235,7 @@ def every(typing: Any, mask: Any) -> Any:
 
 
 def _addresses(context: Any, builder: Any, kind: Any, buffer: Any, index: Any) -> list:
-    data = context.make_array(kind)(context, builder, buffer).data
+    data = context.data_model_manager[kind].get(builder, buffer, "data")
     storage = _held_by(kind).storage
     entry = builder.gep(builder.bitcast(data, storage.as_pointer()), [index], inbounds=True)
     return [cgutils.gep_inbounds(builder, entry, 0, part) for part in range(storage.count)]
@@ -289,9 +289,9 @@ def tile_rows(typing: Any, members: Any, tile: Any) -> Any:
 def _cells(context: Any, builder: Any, kind: Any, values: Any, part: int) -> list:
     """Return the addresses of table[rows, column + part]."""
     table, rows, column = values[:3]
-    array = context.make_array(kind)(context, builder, table)
-    width = builder.extract_value(array.shape, 1)
-    start = builder.gep(array.data, [builder.add(column, column.type(part))])
+    model = context.data_model_manager[kind]
+    width = builder.extract_value(model.get(builder, table, "shape"), 1)
+    start = builder.gep(model.get(builder, table, "data"), [builder.add(column, column.type(part))])
     rows = cgutils.unpack_tuple(builder, rows, WIDTH)
     return [builder.gep(start, [builder.mul(row, width)]) for row in rows]
 

@@ -6,7 +6,7 @@ from stratgm._typing import Array
 from stratgm.kernels._jit import jit
 
 
-@jit
+@jit(unroll=False)
 def euclidean_norms(v: Array, starts: Array) -> Array:
     """The Euclidean norm of each link in each row."""
     out = np.empty((v.shape[0], len(starts) - 1))
@@ -19,7 +19,7 @@ def euclidean_norms(v: Array, starts: Array) -> Array:
     return out
 
 
-@jit
+@jit(unroll=False)
 def shrink_entries(v: Array, row_scale: Array, thresholds: Array) -> Array:
     """Soft-threshold ``v[k, j]`` by ``row_scale[k] * thresholds[j]``."""
     out = np.empty(v.shape)
@@ -30,7 +30,7 @@ def shrink_entries(v: Array, row_scale: Array, thresholds: Array) -> Array:
     return out
 
 
-@jit
+@jit(unroll=False)
 def shrink_euclidean(v: Array, row_scale: Array, thresholds: Array, starts: Array) -> Array:
     """The prox of ``row_scale[k] * thresholds[l]`` times the Euclidean norm of each link."""
     out = np.empty(v.shape)

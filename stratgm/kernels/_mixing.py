@@ -12,7 +12,7 @@ from stratgm.kernels._jit import jit
 CHUNK = 1024  # entries of the state that stay in the first-level cache across the history
 
 
-@jit
+@jit(unroll=False)
 def rescale(a: Array, rows: Array, columns: Array) -> Array:
     """``a * rows[:, None] * columns``."""
     out = np.empty(a.shape)
@@ -22,14 +22,14 @@ def rescale(a: Array, rows: Array, columns: Array) -> Array:
     return out
 
 
-@jit
+@jit(unroll=False)
 def add_rescaled(out: Array, a: Array, rows: Array, columns: Array) -> None:
     for k in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[k, j] += a[k, j] * rows[k] * columns[j]
 
 
-@jit
+@jit(unroll=False)
 def balanced_step(v: Array, step: Array, gradient: Array, balance: Array) -> Array:
     """``v * balance - step[:, None] * gradient / balance``."""
     out, inverse = np.empty(v.shape), np.empty(len(balance))
@@ -41,7 +41,7 @@ def balanced_step(v: Array, step: Array, gradient: Array, balance: Array) -> Arr
     return out
 
 
-@jit
+@jit(unroll=False)
 def add_reflection(out: Array, p: Array, u: Array, root_rho: Array, root_scale: Array) -> None:
     """Add the reflection ``2 p - v`` of the prox input v, times the ties."""
     for k in range(p.shape[0]):
@@ -50,7 +50,7 @@ def add_reflection(out: Array, p: Array, u: Array, root_rho: Array, root_scale: 
             out[k, j] += root * (2.0 * root * p[k, j] - u[k, j])
 
 
-@jit
+@jit(unroll=False)
 def disagreement(target: Array, p: Array, rows: Array, columns: Array) -> Array:
     """``(target - p) * rows[:, None] * columns`` in single precision."""
     out = np.empty(p.shape, np.float32)
@@ -60,7 +60,7 @@ def disagreement(target: Array, p: Array, rows: Array, columns: Array) -> Array:
     return out
 
 
-@jit(fastmath=True)
+@jit(fastmath=True, unroll=False)
 def dual_product(p: Array, u: Array, root_rho: Array, root_scale: Array, f: Array) -> float:
     """The inner product of f with the dual part of u."""
     total = 0.0
@@ -70,7 +70,7 @@ def dual_product(p: Array, u: Array, root_rho: Array, root_scale: Array, f: Arra
     return total
 
 
-@jit(fastmath=True)
+@jit(fastmath=True, unroll=False)
 def record(
     u: Array, f: Array, relaxation: float, dg: Array, df: Array, slot: int, n: int, spare: int
 ) -> Array:
@@ -114,7 +114,7 @@ def record(
     return out
 
 
-@jit(fastmath=True)
+@jit(fastmath=True, unroll=False)
 def extrapolate(
     u: Array, f: Array, unit: float, relaxation: float, dg: Array, gamma: Array, slot: int
 ) -> float:
@@ -141,7 +141,7 @@ def extrapolate(
     return length
 
 
-@jit(fastmath=True)
+@jit(fastmath=True, unroll=False)
 def movement(p: Array, u: Array, root_rho: Array, root_scale: Array, anchors: Array) -> Array:
     """Each row's squared movement of the primal and of the dual part of u, and its ``|u|^2``.
 

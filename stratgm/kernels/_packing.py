@@ -136,7 +136,7 @@ class Packing:
         return own * (2 * self.n - own - 1) // 2
 
 
-@jit
+@jit(unroll=False)
 def _pack_real(matrices: NDArray, packed: NDArray) -> None:
     n = matrices.shape[1]
     for b in range(len(matrices)):

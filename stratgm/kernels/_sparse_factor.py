@@ -46,7 +46,7 @@ def trace_fill(
     return total
 
 
-@jit
+@jit(unroll=False)
 def postorder(parent: np.ndarray, sizes: np.ndarray, position: np.ndarray) -> None:
     """Number a forest so that each subtree is one run that ends at its root.
 
@@ -108,7 +108,7 @@ def eliminate(
             first[vertices[at]] = j
 
 
-@jit
+@jit(unroll=False)
 def substitute(
     order: np.ndarray,
     indptr: np.ndarray,
