@@ -70,7 +70,7 @@ def cluster_roots(n_rows: int, edges: Array, joined: Array) -> Array:
     return roots
 
 
-@jit(unroll=False)
+@jit
 def merge_clusters(theta: Array, edges: Array, joined: Array) -> None:
     """In each column, give one value to every cluster of vertices that ``joined`` edges link.
 

@@ -57,7 +57,7 @@ def groups(vertex: Array) -> Iterator[tuple[int, Array]]:
             yield int(vertex[rows[0]]), rows
 
 
-@jit(unroll=False)
+@jit
 def _add_products(out: Array, a: Array, b: Array, vertex: Array) -> None:
     for row in range(len(vertex)):
         for i in range(a.shape[1]):

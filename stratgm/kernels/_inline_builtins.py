@@ -28,7 +28,7 @@ class InlineBuiltins(FunctionPass):
         function = state.func_ir
         for block in function.blocks.values():
             for place, statement in reversed(list(enumerate(block.body))):
-                call = statement.value if isinstance(statement, ir.Assign) else None
+                call: Any = statement.value if isinstance(statement, ir.Assign) else None
                 if getattr(call, "op", None) == "call" and (new := _replacement(function, call)):
                     call.func = block.scope.redefine("$inline", call.loc)
                     named = ir.Assign(ir.Global(new.__name__, new, call.loc), call.func, call.loc)
@@ -88,7 +88,9 @@ def _define_allocation(function: Any, is_zeroed: bool) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, given = signature.return_type, signature.args[0]
         if isinstance(given, types.BaseTuple):
-            lengths = list(zip(cgutils.unpack_tuple(builder, values[0]), given, strict=True))
+            lengths = list(
+                zip(cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True)
+            )
         else:
             lengths = [(values[0], given)]
         shape = [context.cast(builder, *length, types.intp) for length in lengths]

@@ -6,6 +6,7 @@ Here values stay in registers from the start. The meaning is Numba's, and whatev
 recognised is left to Numba.
 """
 
+import functools
 import operator
 from collections import Counter
 from typing import Any
@@ -58,7 +59,8 @@ class TerseLower(Lower):
         """Those that are assigned once, before every use on every path."""
         dominators = compute_cfg_from_blocks(self.func_ir.blocks).dominators()
         assignments: Counter[str] = Counter()
-        home, unsafe = {}, set()
+        home: dict[str, int] = {}
+        unsafe: set[str] = set()
         for label, block in self.blocks.items():
             for statement in block.body:
                 used = [variable.name for variable in statement.list_vars()]
@@ -197,12 +199,12 @@ class TerseLower(Lower):
 
     def _parts(self, index: Any) -> list:
         kind = self.typeof(index.name)
-        return list(kind) if isinstance(kind, types.BaseTuple) else [kind]
+        return list(getattr(kind, "types", [kind]))
 
     def _address(self, array: Any, index: Any) -> Any:
         builder, whole, given = self.builder, self.loadvar(array.name), self.loadvar(index.name)
         is_tuple = isinstance(self.typeof(index.name), types.BaseTuple)
-        ndim, address = self.typeof(array.name).ndim, _field(builder, whole, _DATA)
+        ndim, offsets = self.typeof(array.name).ndim, []
         for axis, kind in enumerate(self._parts(index)):
             place = self._cast(
                 _field(builder, given, axis) if is_tuple else given, kind, types.intp
@@ -212,8 +214,8 @@ class TerseLower(Lower):
                 place = builder.select(builder.icmp_signed("<", place, _INTP(0)), wrapped, place)
             for later in range(axis + 1, ndim):
                 place = builder.mul(place, _field(builder, whole, _SHAPE, later))
-            address = builder.gep(address, [place])
-        return address
+            offsets.append(place)
+        return builder.gep(_field(builder, whole, _DATA), [functools.reduce(builder.add, offsets)])
 
     def _terse_static_getitem(self, resty: Any, expr: Any) -> Any:
         return self._subscript(resty, expr.value, expr.index_var)

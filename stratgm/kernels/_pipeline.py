@@ -142,9 +142,10 @@ class _KernelLibrary(_Library):
         super().add_ir_module(ir_module)
 
     def _optimize_final_module(self) -> None:
-        tuning = llvm.create_pipeline_tuning_options(speed_level=int(config.OPT))
-        tuning.loop_vectorization = bool(config.LOOP_VECTORIZE)
-        tuning.slp_vectorization = bool(config.SLP_VECTORIZE)
+        settings: Any = config  # its attributes are set at run time
+        tuning = llvm.create_pipeline_tuning_options(speed_level=int(settings.OPT))
+        tuning.loop_vectorization = bool(settings.LOOP_VECTORIZE)
+        tuning.slp_vectorization = bool(settings.SLP_VECTORIZE)
         tuning.loop_unrolling = self._unrolls
         # Reference counting inside a loop would keep it from being vectorised, so that goes first.
         first = llvm.create_new_module_pass_manager()
