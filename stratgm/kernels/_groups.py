@@ -61,5 +61,6 @@ def groups(vertex: Array) -> Iterator[tuple[int, Array]]:
 def _add_products(out: Array, a: Array, b: Array, vertex: Array) -> None:
     for row in range(len(vertex)):
         for i in range(a.shape[1]):
+            line, factor = out[vertex[row], i], a[row, i]
             for j in range(b.shape[1]):
-                out[vertex[row], i, j] += a[row, i] * b[row, j]
+                line[j] += factor * b[row, j]
