@@ -1,5 +1,7 @@
 """The pieces of a graph on Ray actors: one on each of an actor's threads."""
 
+import math
+import pickle
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +13,10 @@ from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._placement import Deployment
 from stratgm.distributed._resources import threads
 from stratgm.distributed._snapshots import Snapshots
+
+# Ray sends an argument of up to 100 kB inside the call, up to 10 MB in all. A larger one goes
+# through the object store, which costs the driver more than the call itself.
+PART_BYTES, MOST_IN_PARTS = 96_000, 8_000_000
 
 
 class RayCarrier(Deployment):
@@ -35,7 +41,7 @@ class RayCarrier(Deployment):
 
     def _send(self, calls: list[list[Call]]) -> list[Any]:
         pairs = zip(self.crew.hosts, self.hands, strict=False)
-        return [host.on_pieces.remote(calls[hand]) for host, hand in pairs]
+        return [host.on_pieces.remote(*_in_parts(calls[hand])) for host, hand in pairs]
 
     def call(self, calls: list[list[Call]]) -> list[Any]:
         return [reply for replies in self.crew.fetch(self._send(calls)) for reply in replies]
@@ -47,3 +53,20 @@ class RayCarrier(Deployment):
         if (references := self.snapshots.surviving()) is None:
             return None
         return [reply for replies in self.crew.watch(references) for reply in replies]
+
+
+def _in_parts(calls: list[list[Call]]) -> list[Any]:
+    """The arguments of `Host.on_pieces`: the calls, or the parts of their pickle."""
+    if _plain_bytes(calls) > MOST_IN_PARTS:
+        return [calls]
+    data = pickle.dumps(calls, pickle.HIGHEST_PROTOCOL)
+    return [data[start : start + PART_BYTES] for start in range(0, len(data), PART_BYTES)]
+
+
+def _plain_bytes(value: Any) -> float:
+    """Infinite for objects, which may hold references or functions that only Ray can send."""
+    if type(value) in (list, tuple):
+        return sum(map(_plain_bytes, value))
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.nbytes
+    return 0 if value is None or isinstance(value, str | int | float) else math.inf

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import pickle
 from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from stratgm._typing import Array
-from stratgm.distributed._backend import Args, Call, Parcel, fetch_remote
+from stratgm.distributed._backend import Args, Parcel, fetch_remote
 from stratgm.distributed._division import Division
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads, fan_out
 
@@ -115,7 +116,9 @@ class Host:
         for piece in self.pieces:
             piece.arrive()
 
-    def on_pieces(self, calls: list[list[Call]]) -> list[Any]:
+    def on_pieces(self, *parts: Any) -> list[Any]:
+        """Takes each piece's calls, or the parts of their pickle."""
+        calls = pickle.loads(b"".join(parts)) if isinstance(parts[0], bytes) else parts[0]
         with blas_threads(1):
             pairs = list(zip(self.pieces, calls, strict=True))
             return fan_out(self.pool, lambda piece, own: piece.run(own), pairs, self.threads)

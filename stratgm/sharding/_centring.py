@@ -41,7 +41,7 @@ class CentringPiece(Smoother, FlowSide):
         data = (self.moments.means - pooled) / unit
         super().__init__(self.graph, self.moments.counts, data, probes(n_vertices, vertices))
         self.unit, self.outflow = unit, np.zeros((len(self.ends), self.rhs.shape[1]))
-        return self.missed, self.rhs.shape[1], self.systems.uniform
+        return self.missed, self.rhs.shape[1], self.systems.is_separable
 
     def centres(self, center: str | None, pooled: Array) -> Array:
         if center == "stratum":
@@ -80,7 +80,7 @@ class _AcrossPieces:
 
     def __init__(self, rounds: Rounds, seam: Seam, width: int, is_small: bool) -> None:
         self.rounds, self.seam, self.is_small = rounds, seam, is_small
-        self.cut = Cut(seam.graph, seam.owner, width) if seam.graph.n_edges else None
+        self.cut = Cut(seam, width) if seam.graph.n_edges else None
 
     def smooth(self, strength: float, pull: float, accuracy: float) -> tuple[float, Array]:
         rounds, accuracy = self.rounds, accuracy * (FINER if self.is_small else 1.0)
@@ -89,7 +89,7 @@ class _AcrossPieces:
         else:
             rounds.waiting.append(("prepare", (strength, pull)))
             self.cut.graph, self.cut.is_prepared = self.seam.graph.scaled(strength), False
-            rounds.solve_flows(self.seam, self.cut, accuracy, accuracy, reduction=1.0)
+            rounds.solve_flows(self.cut, accuracy, accuracy, reduction=1.0)
             scores = rounds.round("score")
         traces, missed = zip(*scores, strict=True)
         return sum(traces), np.sum(missed, axis=0)
@@ -131,8 +131,8 @@ def choose_scaling_in_pieces(
     pooled, squares = whole.means[0], np.sum(within, axis=0)
     if center == "auto" and extent.n_seen > 1:
         unit = np.sqrt(whole.squares / extent.total)
-        missed, widths, uniform = zip(*rounds.round("smooth_from", pooled, unit), strict=True)
+        missed, widths, separable = zip(*rounds.round("smooth_from", pooled, unit), strict=True)
         smoothing = _AcrossPieces(rounds, seam, widths[0], extent.n_vertices < COARSE_FROM)
-        Search(smoothing, extent, squares / unit**2, np.sum(missed, axis=0)).run(all(uniform))
+        Search(smoothing, extent, squares / unit**2, np.sum(missed, axis=0)).run(all(separable))
     whole = reduce(Moments.merge, rounds.round("write_means", center, pooled))
     return reader.scaling(whole, profiles, schema)

@@ -177,7 +177,7 @@ class ByPieces(Rounds, Workers):
             self._solve_group()
         elif self.cut:
             inner = 0.0 if self.reduction == RESUMED_REDUCTION else accuracy
-            self.solve_flows(self.plan.seam, self.cut, accuracy, inner, self.reduction)
+            self.solve_flows(self.cut, accuracy, inner, self.reduction)
             self.reduction = REDUCTION
         else:
             share = accuracy / np.sqrt(len(self.plan))

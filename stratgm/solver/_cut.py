@@ -23,6 +23,7 @@ from stratgm._checks import warn
 from stratgm._typing import Array
 from stratgm.graphs import Graph
 from stratgm.graphs._partition import Cutting, Strength
+from stratgm.kernels import _flows
 from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling
 from stratgm.solver import _rho
@@ -32,8 +33,8 @@ from stratgm.solver._piece import alone
 MOST_STEPS = 1000
 ROUNDING = 1e-15
 
-Respond = Callable[[Array, Array | None], Array]
-"""Takes the step lengths of the last push, if any, and gives the ends' response to a new one."""
+Respond = Callable[[list[Array], Array | None], Sequence[Array]]
+"""Takes each piece's new push, and the step lengths of the last if any, and gives its response."""
 
 
 class Seam:
@@ -47,11 +48,11 @@ class Seam:
         order = np.argsort(self.owner, kind="stable")
         sizes = np.bincount(self.owner, minlength=len(cutting))
         self.rows = np.split(order, np.cumsum(sizes)[:-1])  # each piece's, among the ends
-        self._places = np.argsort(order)
+        self.places = np.argsort(order)  # each end's, with the pieces' rows stacked
 
     def by_end(self, parts: Sequence[Array], axis: int = 0) -> Array:
         """The pieces' rows in the order of the ends."""
-        return np.take(np.concatenate(parts, axis), self._places, axis)
+        return np.take(np.concatenate(parts, axis), self.places, axis)
 
     def by_piece(self, *arrays: Array) -> list[tuple[Any, ...]]:
         return [tuple(array[rows] for array in arrays) for rows in self.rows]
@@ -62,22 +63,26 @@ class Seam:
             return None
         split = coupling.edge_split(self.graph, layout, typical)
         copy = None if split is None else Copy(split, memory)
-        return Cut(self.graph, self.owner, layout.size, copy)
+        return Cut(self, layout.size, copy)
 
 
 class Cut:
-    """``graph`` has the ends of all pieces as its vertices, and ``owner`` gives each one's piece.
+    """The flows along a seam, in ``width`` columns.
 
     A coupling by norms has a ``copy`` of the differences along these edges, which also lives here.
     """
 
-    def __init__(self, graph: Graph, owner: Array, width: int, copy: Copy | None = None) -> None:
-        self.graph, self.copy = graph, copy
+    def __init__(self, seam: Seam, width: int, copy: Copy | None = None) -> None:
+        graph = seam.graph
+        self.seam, self.graph, self.copy = seam, graph, copy
+        self.ends, self.pieces = seam.places[graph.edges], seam.owner[graph.edges].astype(np.int64)
         rows, signs = np.repeat(np.arange(graph.n_edges), 2), np.tile([1.0, -1.0], graph.n_edges)
         self.incidence = sparse.csr_array((signs, (rows, graph.edges.ravel())))
-        self.between = sparse.csr_array((signs, (rows, owner[graph.edges.ravel()])))
-        self.flow = np.zeros((graph.n_edges, width))
-        self.is_prepared, self.n_steps = False, 0
+        # The pieces wait during each step, so its arrays are made once.
+        self.flow, self.residual, self.direction, self.image = np.zeros((4, graph.n_edges, width))
+        self.stacked = np.empty((len(graph), width))
+        self.shares = np.split(self.stacked, np.cumsum([len(own) for own in seam.rows])[:-1])
+        self.is_prepared = False
 
     def begin(self, z: Array, rho: Array) -> None:
         self.z, self.is_anchored = z, False
@@ -102,59 +107,62 @@ class Cut:
             self.copy.change_rho(self.rhos[0])
         self.is_prepared = False
 
-    def prepare(self, stiffness: Array, totals: Array) -> None:
+    def prepare(self, stiffness: Sequence[Array], totals: Array) -> None:
         """From each end's rough stiffness, and each piece's exact one, shape (pieces, d)."""
-        weights = self.graph.weights[:, None] * np.ones(self.flow.shape)
+        weights = self.graph.weights[:, None] * np.ones(self.flow.shape[1])
         if self.copy is not None:
             weights = np.outer(self.copy.split.rho, self.copy.split.scale)
+        give, (heads, tails) = 1 / np.concatenate(stiffness, dtype=float), self.ends.T
         self.roots = np.sqrt(weights)
-        self.diagonal = 1 + weights * (1 / stiffness.astype(float))[self.graph.edges].sum(axis=1)
-        n_pieces = self.between.shape[1]
-        coarse = np.empty((weights.shape[1], n_pieces, n_pieces))
-        for j, ties in enumerate((weights / self.diagonal).T):
-            coarse[j] = (self.between.T @ (self.between * ties[:, None])).toarray()
-            coarse[j] += np.diag(totals[:n_pieces, j])
+        self.inverse = 1 / (1 + weights * (give.take(heads, 0) + give.take(tails, 0)))
+        count = len(totals)
+        pairs, coarse = self.pieces @ [count, 1], []
+        for ties, own in zip((weights * self.inverse).T, totals.T, strict=True):
+            between = np.bincount(pairs, ties, count**2).reshape(count, count)
+            between = between + between.T
+            coarse.append(np.diag(own + between.sum(axis=1)) - between)
         self.coarse, self.is_prepared = np.linalg.inv(coarse), True
 
-    def _precondition(self, residual: Array) -> Array:
-        """By Woodbury's formula."""
-        first = residual / self.diagonal
-        moves = np.einsum("jpq,qj->pj", self.coarse, self.between.T @ (self.roots * first))
-        return first - self.roots * (self.between @ moves) / self.diagonal
+    def _precondition(self) -> Array:
+        """By Woodbury's formula, into ``image``; see `_flows.precondition`."""
+        net = np.zeros(self.coarse.shape[1::-1])
+        _flows.add_net_flows(net, self.residual, self.roots, self.inverse, self.pieces)
+        moves = np.einsum("jpq,qj->pj", self.coarse, net, order="C")
+        weights = self.roots, self.inverse
+        return _flows.precondition(self.image, self.residual, *weights, moves, self.pieces)
 
-    def solve(self, z: Array, respond: Respond, accuracy: float, reduction: float) -> Array | None:
-        """Correct the flows, given the ends' ``z`` under the old ones.
+    def solve(
+        self, z: Sequence[Array], respond: Respond, accuracy: float, reduction: float
+    ) -> Array | None:
+        """Correct the flows, given each piece's ``z`` at its ends under the old ones.
 
         The error falls below ``accuracy``, and to ``reduction`` of what it was. The step lengths
         of the last push are returned, for the pieces to take.
         """
-        self.z, roots, target = z, self.roots, 0.0
-        if self.copy is not None:  # 2 p - v
-            target = 2 * self.copy.p - self.copy.unscaled(self.copy.u)
-        residual = roots * (self.incidence @ z - target)
-        residual -= np.divide(self.flow, roots, out=np.zeros_like(roots), where=roots > 0)
-        floor = ROUNDING * np.linalg.norm(roots * np.abs(z[self.graph.edges[:, 0]]))
-        enough = max(min(accuracy, reduction * float(np.linalg.norm(residual))), floor)
-        steps, direction, old, product = (
-            None,
-            np.zeros_like(residual),
-            residual,
-            np.zeros(z.shape[1]),
-        )
+        roots, residual, direction, image = self.roots, self.residual, self.direction, self.image
+        stacked = np.concatenate(z, out=self.stacked)
+        size = _flows.first_residual(residual, self.flow, roots, stacked, self.ends)
+        if self.copy is not None:  # the differences are drawn to 2 p - v
+            self.z = stacked[self.seam.places]
+            residual -= roots * (2 * self.copy.p - self.copy.unscaled(self.copy.u))
+        error = float(np.linalg.norm(residual))
+        enough = max(min(accuracy, reduction * error), ROUNDING * np.sqrt(size))
+        steps, product = None, np.zeros(residual.shape[1])
         for _ in range(MOST_STEPS):
-            if not np.linalg.norm(residual) > enough:
+            if not error > enough:
                 return steps
-            better = self._precondition(residual)
             # Polak and Ribiere's form bears with pieces that solve their systems inexactly.
-            direction = better + _ratio(_dots(better, residual - old), product) * direction
-            product, old = _dots(better, residual), residual
-            response = respond(self.incidence.T @ (roots * direction), steps)
-            image = direction + roots * (self.incidence @ response)
-            steps = _ratio(_dots(direction, residual), _dots(direction, image))
-            self.flow += steps * roots * direction
-            self.z = self.z - steps * response
-            residual = residual - steps * image
-            self.n_steps += 1
+            with_image, with_residual = self._precondition()
+            kept = product if steps is None else _ratio(-steps * with_image, product)
+            product = with_residual
+            stacked.fill(0.0)
+            _flows.turn(direction, image, kept, roots, stacked, self.ends)
+            np.concatenate(respond(self.shares, steps), out=stacked)
+            steps = _ratio(*_flows.set_image(image, direction, residual, roots, stacked, self.ends))
+            _flows.take_steps(self.flow, residual, steps, direction, image, roots)
+            if self.copy is not None:
+                self.z -= steps * stacked[self.seam.places]
+            error = float(np.linalg.norm(residual))
         warn(f"the flows between pieces were not found in {MOST_STEPS} steps", RuntimeWarning)
         return steps
 
@@ -189,15 +197,13 @@ class Cut:
     def evaluate(self, latest: Array) -> Array:
         """These edges' terms of the objective at the ends' candidate, and of the Lagrangian."""
         if self.copy is None:
-            squares = (((self.incidence @ z) ** 2).sum(axis=1) for z in (latest, self.z))
-            return np.array([self.graph.weights @ square / 2 for square in squares])
+            roots = self.roots
+            at_z = np.divide(self.flow, roots, out=np.zeros_like(roots), where=roots > 0)
+            weighted = roots * (self.incidence @ latest), at_z + self.residual
+            return np.array([np.vdot(differences, differences) / 2 for differences in weighted])
         split = self.copy.split
         lower = alone(split.value(self.copy.p)) + self.copy.dual_product()
         return np.array([alone(split.value(self.incidence @ latest)), lower])
-
-
-def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ej,ej->j", a, b)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -64,12 +64,12 @@ class FlowSide(Callee, ABC):
     def solve(self, rhs: Array, is_warm: bool, accuracy: float) -> Array:
         """If ``is_warm``, from the last solution."""
 
-    def open(self, accuracy: float) -> Array:
-        """Solve with the last flows, and give the ends' values."""
+    def open(self, accuracy: float, is_new: bool) -> tuple[Array, tuple[Array, Array] | None]:
+        """Solve with the last flows, and give the ends' values, and a new system's `stiffness`."""
         rhs = self.right_side()
         rhs[self.ends] -= self.outflow
         self.z = self.solve(rhs, True, accuracy)
-        return self.z[self.ends]
+        return self.z[self.ends], self.stiffness() if is_new else None
 
     def respond(self, push: Array, accuracy: float) -> Array:
         """How far the ends would give way to this further outflow."""

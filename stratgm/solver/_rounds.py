@@ -9,7 +9,7 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Args, Call, Carrier
-from stratgm.solver._cut import Cut, Seam
+from stratgm.solver._cut import Cut
 
 INNER_SHARE = 0.25  # of the accuracy, for each solve within a piece
 
@@ -30,27 +30,26 @@ class Rounds:
         self.n_rounds += 1
         return replies
 
-    def solve_flows(
-        self, seam: Seam, cut: Cut, accuracy: float, inner: float, reduction: float
-    ) -> None:
+    def solve_flows(self, cut: Cut, accuracy: float, inner: float, reduction: float) -> None:
         """Solve the whole graph's system, whose parts are `FlowSide`s; see `Cut.solve`.
 
         ``inner`` is the accuracy that all the pieces' own solves share.
         """
+        inner *= INNER_SHARE / np.sqrt(len(cut.shares))
+        z, stiffness = zip(*self.round("open", inner, not cut.is_prepared), strict=True)
         if not cut.is_prepared:
-            stiffness, totals = zip(*self.round("stiffness"), strict=True)
-            cut.prepare(seam.by_end(stiffness), np.array(totals))
-        inner *= INNER_SHARE / np.sqrt(len(seam.rows))
+            of_ends, totals = zip(*stiffness, strict=True)
+            cut.prepare(of_ends, np.array(totals))
 
         def take(steps: Array | None) -> None:
             if steps is not None:
                 self.waiting.append(("advance", (steps,)))
 
-        def respond(push: Array, steps: Array | None) -> Array:
+        def respond(pushes: list[Array], steps: Array | None) -> list[Array]:
             take(steps)
-            return seam.by_end(self.round("respond", inner, own=seam.by_piece(push)))
+            return self.round("respond", inner, own=[(push,) for push in pushes])
 
-        take(cut.solve(seam.by_end(self.round("open", inner)), respond, accuracy, reduction))
+        take(cut.solve(z, respond, accuracy, reduction))
 
 
 def _nbytes(value: Any) -> int:

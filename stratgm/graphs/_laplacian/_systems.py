@@ -105,7 +105,7 @@ class LaplacianSystems:
         self._n_columns = n_columns
         self.method = self._choose() if method == "auto" else method
         if self.method == "kronecker":
-            self.kronecker = derived(graph, "kronecker", Kronecker)
+            _ = self.kronecker  # now, while the graph's analysis may be shared
         elif method == "factorization":
             self._factorization = Factorization(self._pattern)
 
@@ -113,6 +113,15 @@ class LaplacianSystems:
     def uniform(self) -> bool:
         """Whether only one shift, and a multiple of each factor's weights, are cheap."""
         return self.method == "kronecker"
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether `kronecker` is cheap, whichever method solves."""
+        return len(self._graph._leaves) > 1 and has_cheap_factors(self._graph)
+
+    @cached_property
+    def kronecker(self) -> Kronecker:
+        return derived(self._graph, "kronecker", Kronecker)
 
     def prepare(self, edge_weights: np.ndarray, shifts: np.ndarray) -> LaplacianSystem:
         """The system with these weights (E,) >= 0 and shifts (K,) > 0. Neither array is kept."""
@@ -156,7 +165,7 @@ class LaplacianSystems:
             return "factorization"
         if not graph.factors and self._pattern.is_complete and regular_shape(graph):
             return "diagonal"  # with an inverse in closed form
-        separable = len(graph._leaves) > 1 and has_cheap_factors(graph)
+        separable = self.is_separable
         factorization = derived(
             graph, ("order", separable), lambda _: self._try_factorization(separable)
         )
