@@ -1,7 +1,7 @@
 """The passes over the cut edges in a step of `Cut.solve`, which all pieces wait for.
 
-Arrays have a row for each edge, and sums are by column. ``ends`` and ``pieces`` have each edge's
-two rows among the ends and among the pieces.
+Arrays have a row for each edge, and sums are by column. ``ends`` has each edge's two rows among
+the ends, and ``nodes`` among those of `CutModel`.
 """
 
 import numpy as np
@@ -27,30 +27,36 @@ def first_residual(residual: Array, flow: Array, roots: Array, z: Array, ends: A
 
 
 @jit
-def add_net_flows(out: Array, residual: Array, roots: Array, inverse: Array, pieces: Array) -> None:
-    """What would leave each piece after a step with the diagonal's ``inverse`` alone."""
-    for e in range(len(pieces)):
-        head, tail = out[pieces[e, 0]], out[pieces[e, 1]]
-        for j in range(out.shape[1]):
-            flow = roots[e, j] * inverse[e, j] * residual[e, j]
+def add_net_flows(out: Array, residual: Array, columns: Array, gains: Array, nodes: Array) -> None:
+    """What leaves each node if ``gains`` times these columns of the residual flow."""
+    for e in range(len(nodes)):
+        head, tail = out[nodes[e, 0]], out[nodes[e, 1]]
+        for j in range(len(columns)):
+            flow = gains[e] * residual[e, columns[j]]
             head[j] += flow
             tail[j] -= flow
 
 
 @jit
-def precondition(
-    image: Array, residual: Array, roots: Array, inverse: Array, moves: Array, pieces: Array
-) -> Array:
-    """Overwrite ``image`` with the result, and give the result's products with both arrays."""
-    dots = np.zeros((2, moves.shape[1]))
-    for e in range(len(pieces)):
-        head, tail = moves[pieces[e, 0]], moves[pieces[e, 1]]
-        for j in range(moves.shape[1]):
-            better = (residual[e, j] - roots[e, j] * (head[j] - tail[j])) * inverse[e, j]
+def correct(
+    image: Array,
+    dots: Array,
+    residual: Array,
+    columns: Array,
+    inverse: Array,
+    gains: Array,
+    moves: Array,
+    nodes: Array,
+) -> None:
+    """These columns of `CutModel.apply`, from the ``moves`` of the nodes."""
+    for e in range(len(nodes)):
+        head, tail = moves[nodes[e, 0]], moves[nodes[e, 1]]
+        for c in range(len(columns)):
+            j = columns[c]
+            better = inverse[e] * residual[e, j] - gains[e] * (head[c] - tail[c])
             dots[0, j] += better * image[e, j]
             dots[1, j] += better * residual[e, j]
             image[e, j] = better
-    return dots
 
 
 @jit

@@ -51,10 +51,15 @@ class CentringPiece(Smoother, FlowSide):
             centres += self.best.view(pooled.dtype) * self.unit
         return self.moments.keeping_constants(centres) if center == "auto" else centres
 
-    def stiffness(self) -> tuple[Array, Array]:
-        degrees = np.bincount(self.graph.edges.ravel(), np.repeat(self.weights, 2), len(self.graph))
-        rough = (self.shifts + degrees / 2)[self.ends, None].astype(np.float32)
-        return rough, np.full(self.rhs.shape[1], self.shifts.sum())
+    def matrix(self) -> tuple[Graph, Array, Array, Array, Array]:
+        ones = np.ones(self.rhs.shape[1])
+        return (
+            self.graph,
+            self.weights,
+            ones,
+            self.shifts[self.ends, None],
+            self.shifts.sum() * ones,
+        )
 
     def right_side(self) -> Array:
         return self.rhs.copy()

@@ -6,8 +6,8 @@ solves the whole system if f = W C z. That is a system in the Schur complement
 ``inv(W) + C inv(A) C'``, with one unknown per cut edge and column, which conjugate gradients solve.
 With the flows as unknowns no piece needs a vertex of another, and a piece of a grid stays a grid.
 
-The residual r bounds the error of z in the energy norm by ``sqrt(r' W r)``. The preconditioner is
-a diagonal, plus the exact effect of moving each piece as a whole, which a stiff graph needs.
+The residual r bounds the error of z in the energy norm by ``sqrt(r' W r)``. `_cut_model` has the
+preconditioner.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Coupling
 from stratgm.solver import _rho
 from stratgm.solver._copy import Copy
+from stratgm.solver._cut_model import CutModel, Likeness
 from stratgm.solver._piece import alone
 
 MOST_STEPS = 1000
@@ -82,6 +83,7 @@ class Cut:
         self.flow, self.residual, self.direction, self.image = np.zeros((4, graph.n_edges, width))
         self.stacked = np.empty((len(graph), width))
         self.shares = np.split(self.stacked, np.cumsum([len(own) for own in seam.rows])[:-1])
+        self.model: CutModel | None = None
         self.is_prepared = False
 
     def begin(self, z: Array, rho: Array) -> None:
@@ -107,29 +109,16 @@ class Cut:
             self.copy.change_rho(self.rhos[0])
         self.is_prepared = False
 
-    def prepare(self, stiffness: Sequence[Array], totals: Array) -> None:
-        """From each end's rough stiffness, and each piece's exact one, shape (pieces, d)."""
+    def prepare(self, parts: Sequence[Likeness]) -> None:
         weights = self.graph.weights[:, None] * np.ones(self.flow.shape[1])
         if self.copy is not None:
             weights = np.outer(self.copy.split.rho, self.copy.split.scale)
-        give, (heads, tails) = 1 / np.concatenate(stiffness, dtype=float), self.ends.T
-        self.roots = np.sqrt(weights)
-        self.inverse = 1 / (1 + weights * (give.take(heads, 0) + give.take(tails, 0)))
-        count = len(totals)
-        pairs, coarse = self.pieces @ [count, 1], []
-        for ties, own in zip((weights * self.inverse).T, totals.T, strict=True):
-            between = np.bincount(pairs, ties, count**2).reshape(count, count)
-            between = between + between.T
-            coarse.append(np.diag(own + between.sum(axis=1)) - between)
-        self.coarse, self.is_prepared = np.linalg.inv(coarse), True
-
-    def _precondition(self) -> Array:
-        """By Woodbury's formula, into ``image``; see `_flows.precondition`."""
-        net = np.zeros(self.coarse.shape[1::-1])
-        _flows.add_net_flows(net, self.residual, self.roots, self.inverse, self.pieces)
-        moves = np.einsum("jpq,qj->pj", self.coarse, net, order="C")
-        weights = self.roots, self.inverse
-        return _flows.precondition(self.image, self.residual, *weights, moves, self.pieces)
+        self.roots, self.model = (
+            np.sqrt(weights),
+            self.model or CutModel(self.ends, self.pieces, parts),
+        )
+        self.model.prepare(self.roots, parts)
+        self.is_prepared = True
 
     def solve(
         self, z: Sequence[Array], respond: Respond, accuracy: float, reduction: float
@@ -140,6 +129,7 @@ class Cut:
         of the last push are returned, for the pieces to take.
         """
         roots, residual, direction, image = self.roots, self.residual, self.direction, self.image
+        assert self.model is not None
         stacked = np.concatenate(z, out=self.stacked)
         size = _flows.first_residual(residual, self.flow, roots, stacked, self.ends)
         if self.copy is not None:  # the differences are drawn to 2 p - v
@@ -152,7 +142,7 @@ class Cut:
             if not error > enough:
                 return steps
             # Polak and Ribiere's form bears with pieces that solve their systems inexactly.
-            with_image, with_residual = self._precondition()
+            with_image, with_residual = self.model.apply(residual, image)
             kept = product if steps is None else _ratio(-steps * with_image, product)
             product = with_residual
             stacked.fill(0.0)

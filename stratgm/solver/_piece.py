@@ -15,10 +15,12 @@ import numpy as np
 
 from stratgm._typing import Array
 from stratgm.distributed._backend import Args, Call, Parcel, fetch_remote
+from stratgm.graphs import Graph
 from stratgm.kernels._edges import cluster_roots
 from stratgm.penalties._centers import GraphCenter, ShrinkCenter
 from stratgm.penalties._separable import links_prox
 from stratgm.solver._column_block import ColumnBlock
+from stratgm.solver._cut_model import Likeness
 from stratgm.solver._vertex_block import VertexBlock
 
 if TYPE_CHECKING:
@@ -53,8 +55,11 @@ class FlowSide(Callee, ABC):
     z: Array
 
     @abstractmethod
-    def stiffness(self) -> tuple[Array, Array]:
-        """Roughly how hard it is to move each end, and exactly how hard to move all vertices."""
+    def matrix(self) -> tuple[Graph, Array, Array, Array, Array]:
+        """Its graph, the edges' weights, and by column: their scale, and two kinds of shift.
+
+        Those are each end's own, and the sum over all vertices.
+        """
 
     @abstractmethod
     def right_side(self) -> Array:
@@ -64,12 +69,27 @@ class FlowSide(Callee, ABC):
     def solve(self, rhs: Array, is_warm: bool, accuracy: float) -> Array:
         """If ``is_warm``, from the last solution."""
 
-    def open(self, accuracy: float, is_new: bool) -> tuple[Array, tuple[Array, Array] | None]:
-        """Solve with the last flows, and give the ends' values, and a new system's `stiffness`."""
+    def likeness(self) -> Likeness:
+        """An end's tie is such that it gives way as it really does when all ends are pushed."""
+        graph, weights, scale, shifts, total = self.matrix()
+        rhs = np.full(self.z.shape, -len(self.ends) / len(graph))
+        rhs[self.ends] += 1.0
+        give = self.solve(rhs, False, np.inf)[self.ends]
+        degrees = np.bincount(graph.edges.ravel(), np.repeat(weights, 2), len(graph))[self.ends]
+        least = 1 / (2 * shifts + np.outer(degrees, scale))
+        give = np.maximum(give, np.maximum(least, give.sum(axis=0) / (2 * len(give) or 1)))
+        rows = np.full(len(graph), -1, np.int32)
+        rows[self.ends] = np.arange(len(self.ends))
+        pairs = rows[graph.edges]
+        rim = np.flatnonzero(np.minimum(*pairs.T) >= 0)
+        return Likeness((1 / give).astype(np.float32), total, pairs[rim], weights[rim], scale)
+
+    def open(self, accuracy: float, is_new: bool) -> tuple[Array, Likeness | None]:
+        """Solve with the last flows, and give the ends' values, and a new system's likeness."""
         rhs = self.right_side()
         rhs[self.ends] -= self.outflow
         self.z = self.solve(rhs, True, accuracy)
-        return self.z[self.ends], self.stiffness() if is_new else None
+        return self.z[self.ends], self.likeness() if is_new else None
 
     def respond(self, push: Array, accuracy: float) -> Array:
         """How far the ends would give way to this further outflow."""
@@ -138,15 +158,15 @@ class Piece(FlowSide):
 
     # The consensus step along edges
 
-    def stiffness(self) -> tuple[Array, Array]:
+    def matrix(self) -> tuple[Graph, Array, Array, Array, Array]:
         center, splits = self.columns.center, [copy.split for copy in self.columns.copies]
         assert isinstance(center, GraphCenter)
         graph, own = center.graph, [split for split in splits if split.edges is None]
         shifts = center.ridge + sum(np.outer(s.rho[self.ends], s.scale) for s in own)
         total = len(graph) * center.ridge + sum(s.rho.sum() * s.scale for s in own)
-        rho, scale = (graph.weights, 1.0) if center.smooth else (splits[-1].rho, splits[-1].scale)
-        degrees = np.bincount(graph.edges.ravel(), np.repeat(rho, 2), len(graph))[self.ends]
-        return (shifts + degrees[:, None] * scale / 2).astype(np.float32), total
+        if center.smooth:
+            return graph, graph.weights, np.ones(len(total)), shifts, total
+        return graph, splits[-1].rho, splits[-1].scale, shifts, total
 
     def right_side(self) -> Array:
         return alone(self.columns.right_side())

@@ -36,10 +36,9 @@ class Rounds:
         ``inner`` is the accuracy that all the pieces' own solves share.
         """
         inner *= INNER_SHARE / np.sqrt(len(cut.shares))
-        z, stiffness = zip(*self.round("open", inner, not cut.is_prepared), strict=True)
+        z, likenesses = zip(*self.round("open", inner, not cut.is_prepared), strict=True)
         if not cut.is_prepared:
-            of_ends, totals = zip(*stiffness, strict=True)
-            cut.prepare(of_ends, np.array(totals))
+            cut.prepare(likenesses)
 
         def take(steps: Array | None) -> None:
             if steps is not None:

@@ -7,12 +7,15 @@ import reference
 import zoo
 from in_pieces import InPieces
 from own_models import Box, Quadratic, targets
+from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 
 import stratgm
 from stratgm import graphs
 from stratgm.graphs._partition import partition
 from stratgm.penalties import LinkNorm
+from stratgm.solver import _cut_model
+from stratgm.solver._piece import FlowSide
 
 GRAPHS = {
     "path": graphs.path(30),
@@ -108,3 +111,47 @@ def test_a_checkpoint_resumes_with_other_pieces_or_none(name, coupling, tmp_path
     assert resumed.n_iter < cold.n_iter
     for solution in (resumed, run("local"), run(InPieces(3))):
         assert solution.objective == pytest.approx(cold.objective, rel=1e-9)
+
+
+def steps_to_find_flows(monkeypatch, graph, strength):
+    """The mean over a fit's iterations, and its objective."""
+    calls, respond = [], FlowSide.respond
+    with monkeypatch.context() as patch:
+        patch.setattr(FlowSide, "respond", lambda *args: calls.append(0) or respond(*args))
+        found = solve(graph, "laplacian", strength=strength, tol=1e-8, backend=InPieces(4))
+    return len(calls) / 4 / found.n_iter, found.objective
+
+
+@pytest.mark.parametrize("strength", [1.0, 30.0, 1e5])
+def test_modelling_the_rims_saves_steps_and_changes_no_answer(strength, monkeypatch):
+    graph = graphs.grid(40, 40)
+    steps, objective = steps_to_find_flows(monkeypatch, graph, strength)
+    monkeypatch.setattr(_cut_model, "MOST_FILL", 0)  # as for an expander
+    plain_steps, plain_objective = steps_to_find_flows(monkeypatch, graph, strength)
+    local = solve(graph, "laplacian", strength=strength, tol=1e-8).objective
+    assert [objective, plain_objective] == pytest.approx([local, local], rel=1e-7)
+    assert steps < 0.8 * plain_steps
+
+
+def test_the_model_of_the_cut_inverts_its_own_schur_complement():
+    rng, rim = np.random.default_rng(0), np.array([[0, 1], [1, 2]])
+    scale, ends = np.array([1.0, 2.0, 1.0]), np.array([[0, 3], [1, 3], [2, 5], [2, 4]])
+    parts = [
+        _cut_model.Likeness(np.outer(rng.random(3), scale), k * scale, rim, rng.random(2), scale)
+        for k in (0.5, 3.0)
+    ]
+    roots, (residual, image) = np.sqrt(np.outer(rng.random(4), scale)), rng.random((2, 4, 3))
+    model, before = _cut_model.CutModel(ends, ends // 3, parts), image.copy()
+    model.prepare(roots, parts)
+    dots = model.apply(residual, image)
+    np.testing.assert_allclose(dots, [(image * before).sum(0), (image * residual).sum(0)])
+    for j in range(3):
+        gives = []
+        for part in parts:
+            weights = np.r_[_cut_model.RIM_FACTOR * scale[j] * part.weights, part.ties[:, j]]
+            links = graphs.Graph(4, [*rim, (0, 3), (1, 3), (2, 3)], weights).adjacency().toarray()
+            matrix = np.diag(links.sum(0) + np.array([0, 0, 0, part.total[j]])) - links
+            gives.append(np.linalg.inv(matrix)[:3, :3])
+        across = roots[:, [j]] * (np.eye(6)[ends[:, 0]] - np.eye(6)[ends[:, 1]])
+        schur = np.eye(4) + across @ block_diag(*gives) @ across.T
+        np.testing.assert_allclose(schur @ image[:, j], residual[:, j])

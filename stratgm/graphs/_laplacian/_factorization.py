@@ -23,11 +23,12 @@ class Factorization:
     """The order of elimination, and where the factor has entries.
 
     The analysis stops, with `within_limit` False, if there are more than `max_entries` of them.
+    The last `n_hubs` vertices are eliminated at the end, whatever their degrees.
     """
 
-    def __init__(self, pattern: Pattern, max_entries: int = 2**62) -> None:
+    def __init__(self, pattern: Pattern, max_entries: int = 2**62, n_hubs: int = 0) -> None:
         size = pattern.size
-        order = _minimum_degree_order(pattern)
+        order = _minimum_degree_order(pattern, n_hubs)
         graph = _lower_triangle(size, *_ends(pattern, order))
         counts, scratch = np.zeros(size, np.int64), np.full((2, size), -1)
         self.n_entries = trace_fill(*graph, counts, np.empty(0, np.uint32), scratch, max_entries)
@@ -82,11 +83,15 @@ class Factorization:
         return solve
 
 
-def separator_size(pattern: Pattern) -> int:
+def is_quickly_ordered(pattern: Pattern) -> bool:
+    """Ordering a graph with no small separators takes quadratic time, so this is asked first."""
+    return pattern.size <= 3000 or _separator_size(pattern) ** 2 <= 30 * pattern.size
+
+
+def _separator_size(pattern: Pattern) -> int:
     """A quick guess at the size of the dense block in which elimination ends.
 
     It is the widest level of a breadth-first search from an outlying vertex, leaving out hubs.
-    Ordering a graph with no small separators takes quadratic time, so this is asked first.
     """
     structure, hubs = _without_hubs(pattern)
     if structure.nnz == 0:
@@ -116,18 +121,19 @@ def _lower_triangle(
     return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
-def _without_hubs(pattern: Pattern) -> tuple[sparse.csr_array, np.ndarray]:
+def _without_hubs(pattern: Pattern, n_hubs: int = 0) -> tuple[sparse.csr_array, np.ndarray]:
     """The graph without its vertices of very high degree, and the mask of those."""
     structure = pattern.structure()
     hubs = np.diff(structure.indptr) > 10 * np.sqrt(pattern.size)
+    hubs[pattern.size - n_hubs :] = True
     return (structure[~hubs][:, ~hubs] if hubs.any() else structure), hubs
 
 
-def _minimum_degree_order(pattern: Pattern) -> np.ndarray:
+def _minimum_degree_order(pattern: Pattern, n_hubs: int) -> np.ndarray:
     """The vertices in an order that keeps the factor sparse, with hubs last."""
     if pattern.is_complete or pattern.size <= _UNORDERED:
         return np.arange(pattern.size)
-    structure, hubs = _without_hubs(pattern)
+    structure, hubs = _without_hubs(pattern, n_hubs)
     others = np.flatnonzero(~hubs)
     if structure.nnz:
         # SciPy offers SuperLU's ordering only with a factorisation, so ask for one that drops

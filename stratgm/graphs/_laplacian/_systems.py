@@ -17,7 +17,7 @@ from stratgm.graphs._laplacian._diagonal import (
     diagonal_preconditioner,
     is_well_connected,
 )
-from stratgm.graphs._laplacian._factorization import Factorization, separator_size
+from stratgm.graphs._laplacian._factorization import Factorization, is_quickly_ordered
 from stratgm.graphs._laplacian._kronecker import Kronecker, has_cheap_factors
 from stratgm.graphs._laplacian._matrix import Pattern, ShiftedLaplacian
 from stratgm.graphs._laplacian._multigrid import multigrid_preconditioner
@@ -191,7 +191,7 @@ class LaplacianSystems:
             # processor's cache loses sooner to the transforms.
             if size > (250 if size <= 50_000 else 100) * max(self._graph._shape):
                 return None
-        elif size > 3000 and separator_size(self._pattern) ** 2 > 30 * size:
+        elif not is_quickly_ordered(self._pattern):
             return None
         factorization = Factorization(self._pattern, limit)
         return factorization if factorization.within_limit else None
