@@ -2,6 +2,7 @@
 
 import gc
 import json
+import pickle
 import sys
 import tempfile
 import time
@@ -14,6 +15,7 @@ import numpy as np
 
 from stratgm import StratifiedCovariance, graphs
 from stratgm.distributed import RayBackend
+from stratgm.distributed._sources import open_source
 from stratgm.solver import _recovery, _rounds
 
 facts: dict[str, Any] = {}
@@ -22,11 +24,7 @@ totals: Counter[str] = Counter()
 
 def instrument() -> None:
     """Count from outside what the iteration moves, and what the driver spends on the pieces."""
-    iterate, one_round, solve_flows = (
-        _recovery.iterate,
-        _rounds.Rounds.round,
-        _rounds.Rounds.solve_flows,
-    )
+    iterate, one_round = _recovery.iterate, _rounds.Rounds.round
 
     def counted_iterate(workers: Any, *args: Any) -> Iterator[Any]:
         before = workers.bytes_moved
@@ -42,22 +40,15 @@ def instrument() -> None:
         facts["ends"] = len(self.carrier.plan.seam.ends)
         return replies
 
-    def timed_flows(*args: Any, **options: Any) -> None:
-        messages, started = totals["driver_messages"], time.process_time()
-        solve_flows(*args, **options)
-        in_messages = totals["driver_messages"] - messages
-        totals.update(driver_flows=time.process_time() - started - in_messages)
-
-    _recovery.iterate = counted_iterate
-    _rounds.Rounds.round, _rounds.Rounds.solve_flows = counted_round, timed_flows
+    _recovery.iterate, _rounds.Rounds.round = counted_iterate, counted_round
 
 
 def problem(run: dict[str, Any]) -> tuple[StratifiedCovariance, Any, dict[str, Any]]:
     if "edges" in run:
         return StratifiedCovariance(run["edges"], by="site"), run["folder"], {}
     if "folder" in run:
-        graph = graphs.product(u=graphs.path(run["side"]), v=graphs.path(run["side"]))
-        return StratifiedCovariance(graph, by=["u", "v"]), run["folder"], {}
+        graph = graphs.product(**dict.fromkeys(run["axes"], graphs.path(run["side"])))
+        return StratifiedCovariance(graph, by=list(run["axes"])), run["folder"], {}
     # Each variable depends on the one before, by an amount that drifts along the path.
     rng, n_vertices = np.random.default_rng(0), run["vertices"]
     strata = np.repeat(np.arange(n_vertices), run["rows"] // n_vertices)
@@ -89,6 +80,10 @@ def main(run: dict[str, Any], store: str) -> None:
             model.fit(X, **arguments)
             seconds.append(time.perf_counter() - started)
             totals.update(driver=time.process_time() - cpu)
+    if "folder" in run:  # the driver's only work that grows with the rows
+        cpu = time.process_time()
+        pickle.dumps(open_source(X).parts)
+        facts["opening"] = time.process_time() - cpu
     n = len(model.variables_)
     facts.update(totals, first_seconds=seconds[0], seconds=np.median(seconds[1:] or seconds))
     facts.update(iterations=model.n_iter_, converged=model.converged_, objective=model.objective_)

@@ -3,12 +3,12 @@
 The result is a projection: the runs behind it shared one machine. A square grid of P parameters,
 cut into one piece for each of N one-CPU nodes, takes
 
-    start + work * P / N + driver + R * (call * N + latency) + B * (byte + 1 / bandwidth)
+    start + work * P / N + files * P + R * (call * N + latency) + B * (byte + 1 / bandwidth)
 
 seconds. R is the number of rounds of calls, and B the bytes that cross the cuts, which follow from
-the number of vertices on them. `driver`, `call` and `byte` are fitted to the driver's processor
-time, and `start` and `work` to the rest of the elapsed time. The model is checked on runs that it
-was not fitted to, from their sizes alone.
+the number of vertices on them. Both are taken from the run with the most pieces. `files`, `call`
+and `byte` are fitted to the driver's processor time, and `start` and `work` to the rest of the
+elapsed time. The model is checked on runs that it was not fitted to, from their sizes alone.
 """
 
 import argparse
@@ -43,33 +43,46 @@ def count_ends(side: int, pieces: int) -> int:
 
 @dataclass
 class Model:
-    start: float
+    start: float  # of an actor
     work: float
-    driver: float
-    call: float
+    driver: float  # its start
+    files: float
+    idle: float  # the share of a processor that Ray takes in a waiting driver, and holds up nothing
+    call: float  # of an actor
+    piece: float  # each of its pieces adds this to a call
     byte: float
     rounds: int
     bytes_per_end: float
 
     @classmethod
     def of(cls, runs: list[Run]) -> "Model":
-        """A run named "cuts" has small pieces, which are solved another way than large ones."""
-        features = [[1, run["rounds"] * run["actors"], run["round_bytes"]] for run in runs]
-        driver = fit(features, [run["driver"] for run in runs])
-        most = max(runs, key=lambda run: run["pieces"])
-        large = [run for run in runs if run["name"] != "cuts"]
+        """A run named "long cuts" is no square, and informs only the driver's costs."""
         features = [
-            [math.ceil(r["actors"] / r["cores"]), r["parameters"] / r["cores"]] for r in large
+            [r["seconds"], r["rounds"] * r["actors"], r["rounds"] * r["pieces"], r["round_bytes"]]
+            for r in runs
         ]
-        actors = fit(features, [run["seconds"] - run["driver"] for run in large])
-        return cls(*actors, *driver, most["rounds"], most["round_bytes"] / most["ends"])
+        idle, call, piece, sent = fit(features, [run["driver_messages"] for run in runs])
+        between = [run["driver"] - run["driver_messages"] - run["opening"] for run in runs]
+        driver, worked_on = fit([[1, run["round_bytes"]] for run in runs], between)
+        largest = max(runs, key=lambda run: run["parameters"])
+        squares = [run for run in runs if run["name"] != "long cuts"]
+        most = max(squares, key=lambda run: run["pieces"])
+        features = [
+            [math.ceil(r["actors"] / r["cores"]), r["parameters"] / r["cores"]] for r in squares
+        ]
+        start, work = fit(features, [r["seconds"] * (1 + idle) - r["driver"] for r in squares])
+        files = largest["opening"] / largest["parameters"]
+        costs = start, work, driver, files, idle, call, piece, sent + worked_on
+        return cls(*costs, most["rounds"], most["round_bytes"] / most["ends"])
 
     def terms(self, side: int, actors: int, pieces: int, cores: int) -> dict[str, float]:
         """Seconds, without those of the network."""
+        parameters = PARAMETERS_PER_VERTEX * side**2
         return {
             "starting": self.start * math.ceil(actors / cores) + self.driver,
-            "pieces": self.work * PARAMETERS_PER_VERTEX * side**2 / cores,
-            "driver's calls": self.call * self.rounds * actors,
+            "pieces": self.work * parameters / cores,
+            "driver's opening of files": self.files * parameters,
+            "driver's calls": self.rounds * (self.call * actors + self.piece * pieces),
             "driver's work on the cuts": self.byte * self.bytes_per_end * count_ends(side, pieces),
         }
 
@@ -79,9 +92,13 @@ class Model:
         network = moved / bytes_per_second + self.rounds * LATENCY
         return self.terms(side, nodes, nodes, nodes) | {"network": network}
 
-    def error(self, run: Run) -> float:
+    def errors(self, run: Run) -> tuple[float, float]:
+        """Of the elapsed time, and of the driver's processor time, which is a small part here."""
         terms = self.terms(run["side"], run["actors"], run["pieces"], run["cores"])
-        return sum(terms.values()) / run["seconds"] - 1
+        seconds = sum(terms.values())
+        driver = sum(value for name, value in terms.items() if name.startswith("driver"))
+        driver += self.driver + self.idle * seconds
+        return seconds / run["seconds"] - 1, driver / run["driver"] - 1
 
 
 def report(model: Model, parameters: float, gigabits: float) -> None:
@@ -116,8 +133,9 @@ def main() -> None:
     model = Model.of([run for run in runs if run["name"] != "held out"])
     for run in runs:
         size = f"{run['vertices']:,} vertices, {run['actors']} actors, {run['pieces']} pieces"
-        if run["name"] != "cuts":
-            print(f"{run['name']}: {size}: {run['seconds']:.0f} s, {model.error(run):+.0%}")
+        if run["name"] != "long cuts":
+            errors = "{:+.0%}, and the driver's time {:+.0%}".format(*model.errors(run))
+            print(f"{run['name']}: {size}: {run['seconds']:.0f} s, {errors}")
     report(model, args.parameters, args.gigabits)
 
 

@@ -3,7 +3,7 @@
     million    a grid of 1,000,000 vertices from 20,000,000 rows of Parquet, and a tenth of that
     pieces     iterations and traffic in 16 pieces: that grid, a stiff, an irregular and a fused one
     largest    4,000,000 vertices, which have 40,000,000 parameters
-    costs      grids of many sizes in many pieces, for `cost_model.py`
+    costs      grids and cubes of many sizes in many pieces, for `cost_model.py`
     dense      100 vertices of 300 x 300, in blocks of columns
     crossover  the consensus step on the driver and in blocks of columns, by the problem's size
     rows       only write the million's Parquet files, to --data
@@ -47,20 +47,23 @@ def variables(rng: np.random.Generator, u: np.ndarray, v: np.ndarray) -> dict[st
     return {"a": a * (1.5 + s) + t, "b": b + t * a, "c": c + s * b, "d": d * (2 + s * t)}
 
 
-def write_rows(folder: Path, side: int, n_rows: int) -> Run:
+def write_rows(folder: Path, side: int, n_rows: int, axes: str = "uv") -> Run:
     """Rows of a grid, in random order."""
     folder.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(0)
     for start in range(0, n_rows, ROWS_PER_FILE):
-        u, v = rng.integers(side, size=(2, min(ROWS_PER_FILE, n_rows - start)), dtype=np.int32)
-        columns = {"u": u, "v": v} | variables(rng, u / side, v / side)
+        at = rng.integers(
+            side, size=(len(axes), min(ROWS_PER_FILE, n_rows - start)), dtype=np.int32
+        )
+        columns = dict(zip(axes, at, strict=True)) | variables(rng, at[0] / side, at[1] / side)
         parquet.write_table(pa.table(columns), folder / f"{start:010}.parquet")
-    return {"folder": str(folder), "side": side, "vertices": side**2, "rows": n_rows}
+    sizes = {"side": side, "axes": axes, "vertices": side ** len(axes), "rows": n_rows}
+    return {"folder": str(folder)} | sizes
 
 
-def grid(data: Path, vertices: float) -> Run:
-    side = round(vertices**0.5)
-    return write_rows(data / f"grid-{side}", side, ROWS_PER_VERTEX * side**2)
+def grid(data: Path, vertices: float, axes: str = "uv") -> Run:
+    side = round(vertices ** (1 / len(axes)))
+    return write_rows(data / f"{axes}-{side}", side, ROWS_PER_VERTEX * side ** len(axes), axes)
 
 
 def geometric(data: Path, vertices: int) -> Run:
@@ -109,15 +112,17 @@ def largest(scale: float, data: Path) -> Iterator[Run]:
 def costs(scale: float, data: Path) -> Iterator[Run]:
     yield warm_up(data)
     plan = {
-        "fitted": [(1.6e5, 2, 2), (6.4e5, 2, 2), (6.4e5, 8, 8)],
-        "cuts": [(1.6e5, 2, 100)],
-        "held out": [(3.6e5, 4, 4), (1e6, 2, 2), (1e6, 2, 16)],
+        "fitted": [(1.6e5, 2, 2), (6.4e5, 2, 2), (1.6e5, 16, 16), (6.4e5, 8, 8), (1e6, 2, 100)],
+        "held out": [(3.6e5, 4, 4), (1e6, 2, 2), (1e6, 8, 64)],
     }
     sizes = {size for runs in plan.values() for size, _, _ in runs}
     grids = {size: grid(data, size * scale) for size in sizes}
     for name, runs in plan.items():
         for size, actors, count in runs:
             yield grids[size] | IN_STORE | {"name": name, "actors": actors, "pieces": count}
+    # A piece of this cube has about as many ends as one of a billion parameters on 100 nodes.
+    cube = grid(data, 3.43e5 * scale, "uvw")
+    yield cube | IN_STORE | {"name": "long cuts", "actors": 8, "pieces": 8}
 
 
 def dense(scale: float, data: Path) -> Iterator[Run]:

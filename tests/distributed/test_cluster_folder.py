@@ -43,20 +43,25 @@ def test_the_cost_model_recovers_known_costs():
     cost_model = script("cost_model")
 
     def run(side, actors, pieces, ends):
-        driver = 0.5 + 1e-3 * 100 * actors + 1e-8 * 4000 * ends
-        seconds = driver + 3 * actors / 2 + 4e-6 * 10 * side**2 / 2
-        sizes = {"side": side, "parameters": 10 * side**2, "ends": ends, "round_bytes": 4000 * ends}
+        opening, cuts = 1e-8 * 10 * side**2, 4000 * ends
+        calls = 100 * (1e-3 * actors + 1e-4 * pieces) + 6e-9 * cuts
+        busy = 0.5 + opening + calls + 4e-9 * cuts
+        seconds = busy + 3 * actors / 2 + 4e-6 * 10 * side**2 / 2
+        sizes = {"side": side, "parameters": 10 * side**2, "ends": ends, "round_bytes": cuts}
         crew = {"name": "", "actors": actors, "pieces": pieces, "cores": 2, "rounds": 100}
-        return sizes | crew | {"driver": driver, "seconds": seconds}
+        driver = {"driver": busy + 0.01 * seconds, "driver_messages": calls + 0.01 * seconds}
+        return sizes | crew | driver | {"opening": opening, "seconds": seconds}
 
-    model = cost_model.Model.of([run(100, 2, 2, 200), run(400, 2, 2, 800), run(400, 4, 4, 1596)])
-    assert model.error(run(600, 8, 16, 7164)) == pytest.approx(0, abs=1e-9)
+    sizes = (100, 2, 2, 200), (400, 2, 2, 800), (400, 4, 4, 1596), (100, 2, 16, 1164)
+    model = cost_model.Model.of([run(*own) for own in sizes])
+    assert model.errors(run(600, 8, 16, 7164)) == pytest.approx((0, 0), abs=1e-9)
     ends = 2 * 18 * 1000 - 18**2
     assert model.on_nodes(1000, 100, 1e9) == pytest.approx(
         {
             "starting": 3.5,
             "pieces": 0.4,
-            "driver's calls": 10,
+            "driver's opening of files": 0.1,
+            "driver's calls": 11,
             "driver's work on the cuts": 4e-5 * ends,
             "network": 4e-6 * ends + 0.2,
         }
