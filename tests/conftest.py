@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from stratgm.distributed import _session
+from stratgm.data import _streaming
+from stratgm.distributed import _session, _sources
 from stratgm.distributed._local_cluster import LocalCluster
 
 # A Ray call outside the fixtures must fail, and not start a head with Ray's default settings.
@@ -53,3 +54,10 @@ def ray_cluster(_several_nodes, monkeypatch):
     alive = sum(node.poll() is None for node in _several_nodes.nodes[1:])
     _several_nodes.add_nodes(WORKER_NODES - alive, 1, OBJECT_STORE_BYTES)
     yield from _connected(_several_nodes, monkeypatch)
+
+
+@pytest.fixture
+def small_batches(monkeypatch):
+    """A table of a few hundred rows is then read as a large one is."""
+    monkeypatch.setattr(_sources, "BATCH_VALUES", 200)
+    monkeypatch.setattr(_streaming, "GROUP_VALUES", 400)

@@ -83,6 +83,10 @@ def in_words(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
+def label_text(label: Any) -> str:
+    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
+
+
 def described(facts: Mapping[str, Any]) -> dict[str, str]:
     """The facts that have a value, as people read them."""
     return {

@@ -4,7 +4,7 @@ Many exports put the newest row first, which would reverse every arrow. Dates th
 not use, in an index or a column that is left out, show it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -80,14 +80,24 @@ def oldest_first(
     return rows[::-1]
 
 
+def _directions(dates: Iterable[tuple[str, pd.Series]]) -> dict[int, str]:
+    return {direction(own.to_numpy("M8[us]")): name for name, own in dates if own.nunique() > 1}
+
+
+def check_forward_as_stored(head: TableFile, variables: list[str]) -> None:
+    """A table in batches cannot be turned round, so its first rows must run forward."""
+    unused = [name for name in (*head.indexes, *head.columns) if name not in variables]
+    dates = ((name, own) for name in unused[:MOST_COLUMNS] for own in head.readings_as_dates(name))
+    if (names := _directions(dates)) and 1 not in names:
+        raise ValueError(
+            f"{head.source}: under --stream, --split forward holds out the last rows, but the "
+            f"dates in {names[min(names)]!r} do not rise. Sort the rows, or pass --no-stream"
+        )
+
+
 def forward_order(file: TableFile, table: TypedTable, console: Console) -> np.ndarray:
     """The order of independent rows, for folds that hold out the later ones."""
-    rows = np.arange(len(table.frame))
-    names = {
-        direction(dates.to_numpy("M8[us]")): name
-        for name, dates in unused_dates(file, table)
-        if dates.nunique() > 1
-    }
+    rows, names = np.arange(len(table.frame)), _directions(unused_dates(file, table))
     if not names or 1 in names:
         return rows
     if -1 in names:

@@ -6,7 +6,7 @@ from itertools import combinations
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from stratgm.cli._console import UsageError
+from stratgm.cli._console import UsageError, label_text
 from stratgm.discovery._estimator import NetworkDiscovery
 
 _OWN = ("fdr", "subject", "choose_lags", "differences")
@@ -57,7 +57,7 @@ def difference_table(found: NetworkDiscovery) -> pd.DataFrame:
         table = found.difference_table(labels[a], labels[b])
         for column, (name, k) in enumerate((("first_vertex", a), ("second_vertex", b))):
             label = labels[k]
-            label = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+            label = label_text(label) if isinstance(label, tuple) else label
             table.insert(column, name, label)
         tables.append(table)
     return pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)

@@ -21,6 +21,7 @@ from stratgm._memory import require_memory
 from stratgm.cli._console import Console, UsageError, plural, shown
 from stratgm.cli._data import ONE_STEP, ColumnTypes, arrange, select, with_way_out
 from stratgm.cli._derived import choose_indicators
+from stratgm.cli._direction import check_forward_as_stored
 from stratgm.cli._discovery import check_discovery, difference_table, discovering
 from stratgm.cli._files import check_outputs, expanded, named_columns, open_input, open_second_input
 from stratgm.cli._graph._expression import GraphExpression
@@ -31,7 +32,7 @@ from stratgm.cli._large import LargeTable, UnseenFile, fit_needs_all_rows, open_
 from stratgm.cli._links import NAMING, link_files, name_links
 from stratgm.cli._matrices import matrices_in, refuse_matrices, row_names
 from stratgm.cli._models import Kind
-from stratgm.cli._origin import remembered
+from stratgm.cli._origin import digests_of, remembered
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._roles import Roles
 from stratgm.cli._saved import SavedModel
@@ -98,6 +99,8 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
         estimator.exog = inputs
     roles.max_gap = getattr(estimator, "max_gap", None)
     if large is not None:
+        if flags.get("split") == "forward" and not kind.is_series:
+            check_forward_as_stored(large.head, roles.variables)
         console.progress(f"reading the {large.n_rows:,} rows of {large.name} in batches")
         listed = expression.listed if expression else []
         binned = [name for name in expression.columns if name not in listed] if expression else []
@@ -171,7 +174,7 @@ def _fit(args: Namespace, console: Console, session: ExitStack) -> None:
     steps = {"max_gap": ONE_STEP} if kind.is_series else {}
     with library_call(console, file.source, lines), _options_for_a_while(model, **steps):
         model.fit(data.frame[roles.variables], **arguments)
-    origin = remembered(args, data.frame[roles.variables]) if kind.is_judged_on_rows else None
+    origin = remembered(args, digests_of(data, roles.variables)) if kind.is_judged_on_rows else None
     _write(args, model, roles, data.counts(), console, origin)
 
 

@@ -9,17 +9,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stratgm.cli._data import ArrangedRows
 from stratgm.tables import ReadOptions
 
 _FLAGS = [*(field.name for field in fields(ReadOptions)), "drop_missing"]
 
 
-def digest_of(variables: pd.DataFrame) -> str:
-    values = np.nan_to_num(variables.to_numpy(float)) + 0.0
-    return hashlib.sha256(values.astype("<f8", order="C").tobytes()).hexdigest()[:16]
+def digests_of(data: ArrangedRows, variables: list[str]) -> dict[str, str]:
+    """Of the variables, and of the rows' labels and outcomes."""
+    values = np.nan_to_num(data.frame[variables].to_numpy(float)) + 0.0
+    others = [
+        pd.DataFrame(data.arguments[name])
+        for name in ("strata", "y")
+        if data.arguments.get(name) is not None
+    ]
+    parts = {
+        "digest": values.astype("<f8", order="C").tobytes(),
+        "labels": b"".join(_in_bytes(frame[name]) for frame in others for name in frame),
+    }
+    return {name: hashlib.sha256(part).hexdigest()[:16] for name, part in parts.items()}
 
 
-def remembered(args: Namespace, variables: pd.DataFrame) -> dict[str, Any]:
+def _in_bytes(column: pd.Series) -> bytes:
+    """The same for equal values, whichever type they were read as."""
+    if column.dtype.kind in "iuf":
+        return (np.nan_to_num(column.to_numpy(float)) + 0.0).astype("<f8").tobytes()
+    codes, values = pd.factorize(column)
+    return codes.astype("<i8").tobytes() + repr(list(map(str, values))).encode()
+
+
+def remembered(args: Namespace, digests: dict[str, str]) -> dict[str, Any]:
     """These keys are part of the file format."""
     folder = os.path.dirname(os.path.abspath(args.output or "."))
     try:
@@ -27,15 +46,17 @@ def remembered(args: Namespace, variables: pd.DataFrame) -> dict[str, Any]:
     except ValueError:  # on another drive
         paths = []
     reading = {name: value for name in _FLAGS if (value := getattr(args, name)) is not None}
-    return {"paths": paths, "reading": reading, "digest": digest_of(variables)}
+    return {"paths": paths, "reading": reading, **digests}
 
 
-def recalled(notes: dict[str, Any], model_path: str) -> tuple[list[str], dict[str, Any], str]:
-    """The paths, flags and digest. Only relative paths count, so a file cannot name a host."""
+def recalled(
+    notes: dict[str, Any], model_path: str
+) -> tuple[list[str], dict[str, Any], dict[str, str]]:
+    """The paths, flags and digests. Only relative paths count, so a file cannot name a host."""
     origin, folder = notes.get("origin", {}), os.path.dirname(os.path.abspath(model_path))
     paths = [str(path) for path in origin.get("paths", ())]
     if any(os.path.isabs(path) or os.path.splitdrive(path)[0] for path in paths):
         paths = []
     reading = {name: value for name, value in origin.get("reading", {}).items() if name in _FLAGS}
     found = [os.path.normpath(os.path.join(folder, path)) for path in paths]
-    return found, reading, origin.get("digest", "")
+    return found, reading, {key: origin[key] for key in ("digest", "labels") if key in origin}

@@ -24,7 +24,7 @@ from stratgm.graphs._laplacian import LaplacianSystems
 
 EXACT_TRACE_UP_TO = 64  # vertices; the degrees of freedom of more come from random probes
 PROBE_ENTRIES = 4096  # a probe's relative error falls with the number of its entries
-PROBE_ROWS = 2**16  # from one seed, so that a piece of the graph need not draw all of them
+PROBE_ROWS = 2**16  # that are drawn at once
 STEP = np.sqrt(10.0)
 COARSE_FROM = 20_000  # vertices, where solves are dear and the error is flat around its least
 PATIENCE = 0.05  # the search ends once the log error has risen this far above its least
@@ -280,8 +280,9 @@ def probes(n_vertices: int, vertices: Array | None = None) -> Array:
         return np.eye(n_vertices)[vertices]
     n_probes = int(np.clip(PROBE_ENTRIES // n_vertices, 1, 32)) + 1
     signs = []
-    for block in range(vertices[0] // PROBE_ROWS, vertices[-1] // PROBE_ROWS + 1):
-        rng, start = np.random.default_rng(block), block * PROBE_ROWS
+    for start in range(vertices[0] - vertices[0] % PROBE_ROWS, vertices[-1] + 1, PROBE_ROWS):
+        # A piece of a large graph skips the rows before its own. One number makes two signs.
+        rng = np.random.Generator(np.random.PCG64(0).advance(start * n_probes // 2))
         drawn = rng.choice([-1.0, 1.0], (min(PROBE_ROWS, n_vertices - start), n_probes))
         own = slice(*np.searchsorted(vertices, [start, start + PROBE_ROWS]))
         signs.append(drawn[vertices[own] - start])

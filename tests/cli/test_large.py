@@ -195,3 +195,14 @@ def test_a_checkpoint_with_bins_resumes_however_the_table_was_read(first, data, 
     assert resumed["objective"] == pytest.approx(before["objective"], rel=1e-5)
     assert any("table is loaded" in note for note in resumed["notes"]) == (first == "--no-stream")
     assert "belongs to another problem" in refusal(f"{fit} --alpha 0.3")
+
+
+def test_forward_folds_in_batches_refuse_dates_that_fall(data):
+    data["day"] = pd.date_range("2020-01-01", periods=len(data))
+    command = (
+        "fit covariance rows.parquet --columns a,b,c --by site --stream --tune --split forward"
+    )
+    data.to_parquet("rows.parquet")
+    assert result(command)["rows"] == len(data)
+    data[::-1].to_parquet("rows.parquet", index=False)
+    assert "'day' do not rise" in refusal(command)

@@ -142,8 +142,9 @@ def test_held_out_results_are_those_of_scikit_learn(data):
         expected = r2_score(frame.y, cross_val_predict(LinearRegression(), X, frame.y, cv=folds))
         assert float(texts[texts.index(name) + 1]) == pytest.approx(expected, abs=1e-3)
 
-    frame.assign(x=-frame.x).to_csv("data.csv", index=False, sep="|")
-    assert "has changed" in result("report models/m.stratgm -o page.html")["notes"][0]
+    for change in ({"y": -frame.y}, {"site": 4 - frame.site}, {"x": -frame.x}):
+        frame.assign(**change).to_csv("data.csv", index=False, sep="|")
+        assert "has changed" in result("report models/m.stratgm -o page.html")["notes"][0]
     assert "--data" in Parsed("page.html").findings[0]
     assert "On held-out rows" in page("models/m", "--data data.csv").findings[0]
 

@@ -16,11 +16,7 @@ from stratgm import StratifiedClassifier, StratifiedCovariance, StratifiedGrange
 from stratgm.data import _streaming
 from stratgm.distributed import RayBackend, _sources
 
-
-@pytest.fixture(autouse=True)
-def _small_batches(monkeypatch):
-    monkeypatch.setattr(_sources, "BATCH_VALUES", 200)
-    monkeypatch.setattr(_streaming, "GROUP_VALUES", 400)
+pytestmark = pytest.mark.usefixtures("small_batches")
 
 
 @pytest.mark.parametrize("graph", [graphs.path([*zoo.LABELS, "empty"]), None])

@@ -16,8 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import stratgm
 from stratgm import StratifiedCovariance, StratifiedRegressor, graphs
-from stratgm.data import _streaming
-from stratgm.distributed import RayBackend, _pace, _sources
+from stratgm.distributed import RayBackend, _pace
 from stratgm.estimators._base import StratifiedEstimator
 from stratgm.sharding import _fit
 from stratgm.storage._store import by_vertex_names
@@ -25,10 +24,7 @@ from stratgm.storage._store import by_vertex_names
 NEED_ALL = "factors", "tails", "copula"
 
 
-@pytest.fixture(autouse=True)
-def _small_batches(monkeypatch):
-    monkeypatch.setattr(_sources, "BATCH_VALUES", 200)
-    monkeypatch.setattr(_streaming, "GROUP_VALUES", 400)
+pytestmark = pytest.mark.usefixtures("small_batches")
 
 
 @pytest.fixture

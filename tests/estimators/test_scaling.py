@@ -68,3 +68,10 @@ def test_forecasts_find_the_strength_of_the_whole_search_in_fewer_solves(counts,
     )
     assert len(guided.measured) <= 0.6 * len(whole.measured)
     np.testing.assert_allclose(guided.smoother.best, whole.smoother.best, atol=0.02)
+
+
+def test_a_piece_draws_the_probes_of_release_1():
+    """Other probes would move the means, and a checkpoint would then be of another problem."""
+    whole = np.random.default_rng(0).choice([-1.0, 1.0], (200_000, 2)) / np.sqrt(2)
+    for own in (np.arange(200_000), np.arange(70_000, 199_000, 7)):
+        np.testing.assert_array_equal(_mean_smoothing.probes(200_000, own), whole[own])

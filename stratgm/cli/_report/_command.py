@@ -11,13 +11,13 @@ import numpy as np
 
 from stratgm import graphs, plot
 from stratgm._atomic import atomic_path
-from stratgm.cli._console import Console, UsageError, described, plural
+from stratgm.cli._console import Console, UsageError, described, label_text, plural
 from stratgm.cli._files import check_outputs
 from stratgm.cli._graph._features import Bins
 from stratgm.cli._inference import check_inference, inference_tables, refit_options, write_inference
 from stratgm.cli._report._page import Page
 from stratgm.cli._report._rows import rows_for
-from stratgm.cli._report._view import View, label_text
+from stratgm.cli._report._view import View
 from stratgm.cli._results import facts_of, result_table
 from stratgm.cli._saved import SavedModel
 from stratgm.cli._wording import library_call, reword

@@ -11,7 +11,7 @@ from typing import Any
 
 from stratgm.cli._console import Console, UsageError
 from stratgm.cli._files import expanded, open_input
-from stratgm.cli._origin import digest_of, recalled
+from stratgm.cli._origin import digests_of, recalled
 from stratgm.cli._parser import build_parser
 from stratgm.cli._saved import SavedModel
 
@@ -24,7 +24,7 @@ class Rows:
 
 
 def rows_for(saved: SavedModel, args: Namespace, console: Console) -> Rows | None:
-    paths, reading, digest = recalled(saved.notes, saved.path)
+    paths, reading, digests = recalled(saved.notes, saved.path)
     if args.data:
         return _read(saved, expanded(args.data), reading, args, console)[0]
     if args.no_data or not paths or not all(map(os.path.exists, paths)):
@@ -32,8 +32,8 @@ def rows_for(saved: SavedModel, args: Namespace, console: Console) -> Rows | Non
     try:
         rows, found = _read(saved, paths, reading, args, Console(as_json=False, quiet=True))
     except (ValueError, TypeError, OSError, UsageError):
-        found = None
-    if found == digest:
+        found = {}
+    if digests and digests.items() <= found.items():
         return rows
     console.note(f"{paths[0]} has changed since the fit; pass it to --data to use it anyway")
     return None
@@ -41,7 +41,7 @@ def rows_for(saved: SavedModel, args: Namespace, console: Console) -> Rows | Non
 
 def _read(
     saved: SavedModel, paths: list[str], reading: dict[str, Any], args: Namespace, console: Console
-) -> tuple[Rows, str]:
+) -> tuple[Rows, dict[str, str]]:
     """As ``stratgm score`` reads a table, with the flags that the fit had."""
     flags = build_parser().parse_args(["score", "MODEL", "FILE"])
     vars(flags).update(reading, by=args.by, target=args.target)
@@ -51,7 +51,5 @@ def _read(
     roles = saved.roles_in(file, flags, console)
     data = saved.read(file, roles, flags, console, 0)
     data.arguments.pop("restart", None)
-    variables = data.frame[roles.variables]
-    return Rows(os.path.basename(file.source), saved.matrix(variables), data.arguments), digest_of(
-        variables
-    )
+    X = saved.matrix(data.frame[roles.variables])
+    return Rows(os.path.basename(file.source), X, data.arguments), digests_of(data, roles.variables)

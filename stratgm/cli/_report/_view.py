@@ -22,10 +22,6 @@ from stratgm.plot._links import Links, is_discovery
 MOST_ROWS, MOST_MAPS, MOST_DOTS = 100, 4, 25
 
 
-def label_text(label: Any) -> str:
-    return ", ".join(map(label_text, label)) if isinstance(label, tuple) else str(label)
-
-
 @dataclass
 class View:
     saved: SavedModel
