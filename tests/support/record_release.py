@@ -106,7 +106,7 @@ CASES = MODELS | {
 GAPS = f"{GROUPED}.mask(np.arange(1200).reshape(240, 5) % 35 % 11 == 0).assign(group=rows.group)"
 GRADES = "pd.Categorical.from_codes(rows['classes'], ['low', 'mid', 'high'], ordered=True)"
 SOME_PATHS = "paths='x ~ w; y ~ x + w; z ~ y'"
-INTERIM = {
+CASES |= {
     "covariance-latent": case("Covariance", "alpha=0.2, latent=0.1, latent_strength=0.5"),
     "covariance-tails": case("Covariance", "alpha=0.05, df=5, missing='model'", GAPS),
     "covariance-copula": case(
@@ -117,9 +117,14 @@ INTERIM = {
     ),
     "sem-gaps": case("SEM", f"{SOME_PATHS}, missing='model', refit=True", GAPS),
     "ising": case("Ising", "alpha=0.02", f"({PLAIN} > 1.2).assign(group=rows.group)"),
+    "discovery-covariance": (f"stratgm.NetworkDiscovery({case('Covariance')[0]})", case("")[1]),
+    "tuned-ebic": tuned(MODELS["covariance"], "{'alpha': [0.01, 0.1]}, criterion='ebic'"),
 }
+INTERIM = {}
 CASES |= INTERIM
 REFUSED = {
+    **dict.fromkeys(("tuned", "tuned-granger", "tuned-classifier"), ("fit_covariances",)),
+    "covariance-complex": ("impute",),
     "covariance-tails": ("fit_covariances",),
     "covariance-copula": ("fit_covariances", "conditional"),
 }
@@ -150,7 +155,7 @@ QUESTIONS = {
     "difference_table": [f"model.difference_table({OTHER}, {LABEL})"],
     "permutation_test": [f"model.permutation_test(X, {OTHER}, {LABEL}, n_permutations=9).p_value"],
     **dict.fromkeys(("common_table", "particular_table"), ["model.{}()"]),
-    "impute": [f"model.impute({SOME}.assign(x=np.nan))"],
+    "impute": [f"model.impute({SOME}.assign(x=np.nan))", "model.impute(X[:5] * [1, np.nan, 1, 1])"],
     "invariance_table": ["model.invariance_table()"],
     "precision_csr": [f"model.precision_csr({LABEL}).toarray()"],
     "fit": [
@@ -161,7 +166,9 @@ QUESTIONS = {
     ],
     "fit_covariances": [
         "copy(model).fit_covariances(model.covariance_, model.counts_, "
-        "variables=model.variables_).objective_"
+        "variables=model.variables_).objective_",
+        "copy(model).fit_covariances(model.best_estimator_.covariance_, "
+        "model.best_estimator_.counts_).best_params_",
     ],
     "fit_transform": [f"copy(model).fit_transform({SOME})"],
     "forecast": [
