@@ -128,6 +128,10 @@ class StratifiedEstimator(BaseEstimator, ABC):
         """Whether the unpenalised fit has the greatest `_log_likelihood` on its own rows."""
         return False
 
+    def _meaning_of_top_strength(self) -> str:
+        """What follows if no ``strength`` is too large."""
+        return "no link is worth keeping" if self.coupling == "group" else "pooling does as well"
+
     def _obstacle_to_shards(self) -> str | None:
         """What makes a fit need all vertices in one process, even with a store."""
         if isinstance(self.coupling, CouplingChoice):

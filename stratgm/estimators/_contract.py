@@ -93,6 +93,10 @@ class Internals:
         return self.model._maximizes_likelihood()
 
     @property
+    def meaning_of_top_strength(self) -> str:
+        return self.model._meaning_of_top_strength()
+
+    @property
     def polynomial(self) -> Polynomial | None:
         """The form of `log_likelihood`, if sums over rows determine its total."""
         options = self.model.get_params(deep=False)

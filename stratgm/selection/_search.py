@@ -6,6 +6,7 @@ import math
 from numbers import Integral, Real
 from typing import Any
 
+from stratgm.estimators._contract import Internals
 from stratgm.selection._fitting import fingerprint
 from stratgm.selection._line_search import Line
 from stratgm.selection._ranges import Range, Scales
@@ -185,9 +186,9 @@ def edges(study: Study, space: Space, best: Trial) -> list[str]:
                 end = "largest" if value == max(grid) else "smallest"
                 notes.append(f"{start} the {end} of its grid; give params more values beyond it")
         elif _is_open(study, name, 1):
-            meaning = {"alpha": ": no link is worth keeping", "strength": ": pooling does as well"}
-            if best.point.get("coupling", data.estimator.coupling) == "group":
-                meaning["strength"] = meaning["alpha"]
+            options = {key: x for key, x in best.point.items() if "." not in key}
+            top = Internals(data.model(options)).meaning_of_top_strength
+            meaning = {"alpha": ": no link is worth keeping", "strength": f": {top}"}
             reason = meaning.get(option, "")
             notes.append(f"{start} at the top of its range, with nothing worse above it{reason}")
         elif _is_open(study, name, -1) and not any(

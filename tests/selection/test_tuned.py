@@ -158,6 +158,15 @@ def test_only_a_best_value_at_an_edge_warns():
     Tuned(model, {"alpha": [0.0, 10.0]}, cv=2).fit(X, strata=k)
 
 
+def test_a_strength_that_a_refit_undoes_is_no_sign_of_equal_groups():
+    X, group = np.random.default_rng(0).normal(size=(400, 2)), np.arange(400) % 2
+    X[:, 1] += (2 * group - 1) * X[:, 0]
+    model = stratgm.StratifiedSEM(paths="x1 ~ x0", coupling="laplacian", refit=True)
+    with pytest.warns(EdgeWarning, match="does not show that the vertices are alike"):
+        tuned = Tuned(model, "strength", cv=2).fit(X, strata=group)
+    np.testing.assert_allclose(tuned.best_estimator_.coef_[:, 1, 0], [-1, 1], atol=0.15)
+
+
 def test_it_is_a_meta_estimator():
     model, X, y, strata = zoo.problem("logistic", by="k")
     frame = pd.DataFrame(X, columns=list("wxyz")).assign(k=strata)

@@ -285,6 +285,16 @@ class StratifiedSEM(SecondMomentEstimator):
     def _has_diagonal_links(self) -> bool:
         return False
 
+    def _meaning_of_top_strength(self) -> str:
+        if not self.refit or self.coupling == "group":
+            return super()._meaning_of_top_strength()
+        if self.coupling in ("fused", "network"):
+            return "equal paths do as well, with each vertex's own noise variances"
+        return (
+            "refit=True undoes the smoothing, so this does not show that the vertices are alike. "
+            "Use coupling='fused' to share paths, or invariance_table() to test them"
+        )
+
     def _count_parameters(self, free: float) -> float:
         """The convex fit has one noise variance at each vertex, and the refit has n."""
         per_vertex = len(self.variables_) if self.refit else self.noise_bound is None
