@@ -54,6 +54,13 @@ def test_most_is_found_and_little_is_false(observe):
     assert mean["differing false"] < 0.12
 
 
+def test_intervals_hold_their_level_under_heavy_tails():
+    cases = [seen_through(tails, seed, n=10, rows=500) for seed in range(15)]
+    mean = pd.DataFrame([case.scores(case.discover()) for case in cases]).mean()
+    assert mean["covered"] == pytest.approx(0.95, abs=0.015)
+    assert mean["covered, found"] == pytest.approx(0.95, abs=0.03)
+
+
 def test_subjects_may_have_gaps():
     case = seen_through(gaps, 0, subjects=10, rows=80)
     found = case.discover()

@@ -148,6 +148,16 @@ def test_new_rows_are_matched_by_word_also_after_saving(tmp_path):
         loaded.score(frame.assign(b="always"))
 
 
+def test_words_in_parquet_are_refused_for_a_fit_but_can_be_scored(tmp_path):
+    frame, path = survey()[1].dropna(), tmp_path / "survey.parquet"
+    frame.to_parquet(path)
+    with pytest.raises(ValueError, match="column 'b' .* Parquet files .* load them into a data"):
+        fitted(path, by="site")
+    model = fitted(pd.read_parquet(path), by="site")
+    assert model.categories_["b"] == list(WORDS)
+    assert model.score(path) == pytest.approx(model.score(frame))
+
+
 def test_what_makes_no_sense_is_refused():
     X, frame = survey()
     with pytest.raises(ValueError, match="column 'b' of X holds labels in no known order"):

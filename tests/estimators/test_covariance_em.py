@@ -253,6 +253,8 @@ def test_options_that_make_no_sense_are_refused(tmp_path):
         StratifiedCovariance(df=4).fit(X + 1j * X[::-1])
     with pytest.raises(ValueError, match="checkpoint does not go with df"):
         StratifiedCovariance(df=4, checkpoint=tmp_path / "c").fit(X)
+    with pytest.raises(ValueError, match="checkpoint does not go with df or missing='model'"):
+        StratifiedCovariance(missing="model", checkpoint=tmp_path / "c").fit(X)
     X[5:, 0] = 0.0
     with pytest.raises(ValueError, match="so many rows share a value"):
         StratifiedCovariance(df=3).fit(X)

@@ -85,9 +85,10 @@ def _words(column: Any, values: list[Any], name: Any, must_be_ordered: bool) -> 
         return list(column.dtype.categories)
     if must_be_ordered:
         raise ValueError(
-            f"column {name!r} of X holds labels in no known order. Give numbers, or in a data "
-            "frame in memory an ordered categorical, such as pandas.Categorical(values, "
-            "['low', 'high'], ordered=True); or name it in by= if it holds the strata"
+            f"column {name!r} of X holds labels in no known order. Give numbers, or an ordered "
+            "categorical, such as pandas.Categorical(values, ['low', 'high'], ordered=True); or "
+            "name it in by= if it holds the strata. Parquet files and Datasets are read in parts, "
+            "without that order: load them into a data frame, or store numbers"
         )
     return [value for value in dict.fromkeys(values) if not pd.isna(value)]
 
