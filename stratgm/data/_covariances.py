@@ -139,5 +139,9 @@ def _completed(matrices: Array, labels: list[Any], used: Array) -> tuple[Array, 
         (np.abs(correlations) > limits).any(axis=(1, 2)),
         "has a correlation well above 1, and so a negative eigenvalue; check it for a typo",
     )
-    least = np.linalg.eigvalsh(correlations)[:, 0].min()
-    return matrices, bool(least < -ROUNDING * matrices.shape[1])
+    n = matrices.shape[1]
+    try:
+        np.linalg.cholesky(correlations + ROUNDING * n * np.eye(n))
+    except np.linalg.LinAlgError:
+        return matrices, True
+    return matrices, False

@@ -16,9 +16,10 @@ from stratgm.kernels._packing import Packing
 
 FEWEST_VARIABLES = 48  # smaller matrices are decomposed, in batches
 SPARE = 4  # vectors beyond the positive ones, and a quarter as many again
-LARGEST_SHARE = 0.3  # of the dimension, for a basis that is still worth refining
+LARGEST_SHARE = 0.45  # of the dimension, for a basis that is still worth refining
 DEGREE, ROUNDS = 6, 4
 LARGEST_GROWTH = 1e5  # of one vector over another in a filter, which costs as many digits
+SINGLE = 1e-5  # the least relative error for which the filter runs in single precision
 _ROUNDING = 1e-14
 
 
@@ -56,24 +57,24 @@ def _refined(matrix: NDArray, basis: NDArray, error: float) -> tuple[NDArray, ND
     norm = float(np.linalg.norm(matrix))
     if not norm:
         return None
-    error = max(error, _ROUNDING * norm)
-    single = np.complex64 if np.iscomplexobj(matrix) else np.float32
-    least, greatest = norm * ritz_ends(np.multiply(matrix, 1 / norm, dtype=single)[None])[0]
+    error, matrix = max(error / norm, _ROUNDING), matrix * (1 / norm)
+    single = matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
+    least, greatest = ritz_ends(single[None])[0].tolist()
     least -= MARGIN * (greatest - least)
-    image = matrix @ basis
-    edge = np.einsum("ij,ij->j", basis.conj(), image).real.min()
+    rough = single if error > SINGLE else matrix
     for _ in range(ROUNDS):
-        if not least < edge < 0:
+        grown = _filtered(rough, basis.astype(rough.dtype, copy=False), least, greatest)
+        if grown is None:
             return None
-        basis = _filtered(matrix, basis, image, least, edge, greatest)
-        values, basis, image = _ritz(matrix, basis, error / norm)
-        edge, kept = values[0], slice(np.count_nonzero(values <= 0), None)
+        values, basis, image = _ritz(matrix, grown.astype(matrix.dtype, copy=False), error)
+        kept = slice(np.count_nonzero(values <= 0), None)
         positive = basis[:, kept]
-        if edge < 0 and 2 * np.linalg.norm(image[:, kept] - positive * values[kept]) <= error:
-            rest = (positive * (values[kept] + norm)) @ positive.conj().T - matrix
+        if values[0] < 0 and 2 * np.linalg.norm(image[:, kept] - positive * values[kept]) <= error:
+            rest = (positive * (values[kept] + 1)) @ positive.conj().T
+            rest -= matrix
             rest.flat[:: len(rest) + 1] += error / 2
             if is_definite(rest):
-                return values, basis
+                return values * norm, basis
     return None
 
 
@@ -94,10 +95,15 @@ def _ritz(matrix: NDArray, basis: NDArray, accuracy: float) -> tuple[NDArray, ND
     return values, basis @ turn, image @ turn
 
 
-def _filtered(
-    matrix: NDArray, basis: NDArray, image: NDArray, low: float, high: float, greatest: float
-) -> NDArray:
-    """Apply the polynomial that is small from ``low`` to ``high``, and grows fastest above."""
+def _filtered(matrix: NDArray, basis: NDArray, low: float, greatest: float) -> NDArray | None:
+    """Apply the polynomial that is small below the basis's values, and grows fastest above.
+
+    None if the basis has no negative value, as positive ones may then lie outside it.
+    """
+    image = matrix @ basis
+    high = float(np.vecdot(basis.T, image.T).real.min())
+    if not low < high < 0:
+        return None
     middle, radius = (low + high) / 2, (high - low) / 2
     growth = np.arccosh(max((greatest - middle) / radius, 1.1))
     older, newer = basis, (image - middle * basis) / radius

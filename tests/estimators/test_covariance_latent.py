@@ -103,6 +103,8 @@ def test_the_optimality_conditions_hold_on_the_route_for_large_matrices(n, is_co
     assert model.rank_[0] > 0
     assert np.linalg.eigvalsh(slack)[0] > -1e-3
     assert np.abs(slack @ L).max() < 1e-3
+    B = model.loadings_[0]
+    np.testing.assert_allclose(np.linalg.inv(theta) + B @ B.conj().T, model.covariance_[0])
     links = (theta != 0) & ~np.eye(n, dtype=bool)
     assert np.abs(gradient).max() < 0.25 + 1e-3
     assert np.abs(gradient.diagonal()).max() < 1e-3

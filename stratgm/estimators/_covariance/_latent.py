@@ -7,6 +7,7 @@ blocks, weights and refits need to know nothing of L.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from stratgm._typing import Array
 from stratgm.data._mean_smoothing import probes
@@ -59,17 +60,27 @@ def factors(sparse: Array, low_rank: Array, scale: Array) -> tuple[Array, Array]
     falling order of size, and have a positive sum.
     """
     units = np.outer(scale, scale)
-    root = _adjoint(np.linalg.inv(np.linalg.cholesky(sparse * units)))
-    shares, vectors = np.linalg.eigh(_adjoint(root) @ (low_rank * units) @ root)
-    ranks = np.count_nonzero(shares > NEGLIGIBLE, axis=1)
-    shares, vectors = (a[..., ::-1][..., : ranks.max()] for a in (shares, vectors))
-    shares = np.where(shares > NEGLIGIBLE, np.minimum(shares, 1 - np.finfo(float).eps), 0.0)
-    loadings = root @ vectors * np.sqrt(shares / (1 - shares))[:, None]
+    parts = [_loadings(*own) for own in zip(sparse * units, low_rank * units, strict=True)]
+    ranks = np.array([own.shape[1] for own in parts])
+    loadings = np.zeros((*sparse.shape[:2], ranks.max()), sparse.dtype)
+    for padded, own in zip(loadings, parts, strict=True):
+        padded[:, : own.shape[1]] = own
     loadings = loadings @ np.linalg.eigh(_adjoint(loadings) @ loadings).eigenvectors[..., ::-1]
     sums = loadings.sum(axis=1, keepdims=True)
     signs = np.where(sums == 0, 1.0, sums.conj()) / np.where(sums == 0, 1.0, np.abs(sums))
     is_factor = np.arange(ranks.max()) < ranks[:, None, None]
     return ranks, np.where(is_factor, loadings * signs * scale[:, None], 0.0)
+
+
+def _loadings(sparse: Array, low_rank: Array) -> Array:
+    """One vertex's. A pivoted Cholesky factor of L leaves a problem of the size of its rank."""
+    (pstrf,) = lapack.get_lapack_funcs(("pstrf",), (low_rank,))
+    triangle, order, rank, _ = pstrf(low_rank, lower=True)
+    factor = np.tril(triangle[:, :rank])[np.argsort(order)]
+    solved = np.linalg.solve(sparse, factor)
+    shares, vectors = np.linalg.eigh(_adjoint(factor) @ solved)
+    kept = shares > NEGLIGIBLE
+    return solved @ vectors[:, kept] / np.sqrt(np.maximum(1 - shares[kept], np.finfo(float).eps))
 
 
 def low_rank_freedom(
