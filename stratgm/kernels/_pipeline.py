@@ -15,6 +15,7 @@ from numba.core import config, typed_passes, typing, untyped_passes
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager, register_pass
+from numba.core.extending import _Intrinsic
 
 from stratgm.kernels._inline_builtins import InlineBuiltins
 from stratgm.kernels._lowering import TerseLower
@@ -76,8 +77,9 @@ class _TypingContext(typing.Context):
         if key in self._known:
             return self._known[key]
         signature = super().resolve_function_type(func, args, kws)
-        # Other functions are compiled, with the options of their caller.
-        if signature and func.get_impl_key(signature) is func.typing_key:
+        # Other functions than these are compiled, with the options of their caller.
+        is_intrinsic = isinstance(func.typing_key, _Intrinsic)
+        if signature and (is_intrinsic or func.get_impl_key(signature) is func.typing_key):
             self._known[key] = signature
         return signature
 
