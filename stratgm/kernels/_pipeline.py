@@ -7,11 +7,13 @@ subroutines, where Numba would optimise each function three times and then again
 """
 
 import gc
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
 from numba import types
 from numba.core import config, typed_passes, typing, untyped_passes
+from numba.core.analysis import dead_branch_prune
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager, register_pass
@@ -40,7 +42,7 @@ class Pipeline(CompilerBase):
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
             untyped_passes.IRProcessing,
-            untyped_passes.DeadBranchPrune,
+            _PruneBranches,
             untyped_passes.GenericRewrites,
             InlineBuiltins,
             untyped_passes.ReconstructSSA,
@@ -58,6 +60,21 @@ class Pipeline(CompilerBase):
 
 class PipelineWithoutUnrolling(Pipeline):
     unrolls = False
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _PruneBranches(untyped_passes.DeadBranchPrune):
+    """Decide ``argument is None`` also where it is false, so that only one branch is compiled."""
+
+    _name = "stratgm_prune_branches"
+
+    def run_pass(self, state: Any) -> bool:
+        present = types.Array | types.BaseTuple  # Numba compares only a literal's type with None
+        kinds = [
+            SimpleNamespace(literal_type=k) if isinstance(k, present) else k for k in state.args
+        ]
+        dead_branch_prune(state.func_ir, kinds)
+        return True
 
 
 class _TypingContext(typing.Context):
