@@ -10,7 +10,7 @@ import stratgm
 from stratgm import graphs
 from stratgm.distributed import RayBackend, _ray_workers
 from stratgm.distributed._division import Division, balanced_ranges
-from stratgm.losses._ar._direct import DirectFit
+from stratgm.estimators._ar._direct import DirectFit
 from stratgm.penalties import LinkNorm
 
 

@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from statsmodels.tsa.api import VAR
 
 from stratgm import StratifiedAR, StratifiedCovariance, datasets, graphs
-from stratgm.estimators._ar import _coupled
+from stratgm.estimators._ar import _coupled, _direct
 from stratgm.losses._ar import _newton
 
 NORMS, METHODS = ["inf", 2, 1], ["ml", "maxent"]
@@ -102,9 +102,10 @@ def test_the_duality_gap_closes_on_hard_data(X, norm):
     assert -1e-8 <= loose.objective_ - tight.objective_ <= loose.duality_gap_ + 1e-12
 
 
-@pytest.mark.parametrize("largest", [0, 1000], ids=["splitting", "newton"])
-def test_an_inexact_relaxation_warns_and_keeps_the_inverse_spectrum(largest, monkeypatch):
-    monkeypatch.setattr(_newton, "LARGEST_SIZE", largest)
+@pytest.mark.parametrize("method", ["interior", "newton", "splitting"])
+def test_an_inexact_relaxation_warns_and_keeps_the_inverse_spectrum(method, monkeypatch):
+    monkeypatch.setattr(_direct, "blocks_fit", lambda *sizes: method == "interior")
+    monkeypatch.setattr(_newton, "LARGEST_SIZE", 1000 * (method == "newton"))
     X, options = recording(17, 8, n=4, radius=0.5), {"lags": 3, "alpha": 0.3, "norm": 1}
     with pytest.warns(RuntimeWarning, match="not exact: .* rank above 4"):
         model = fit([X], center="none", **options)

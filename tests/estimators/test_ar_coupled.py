@@ -1,4 +1,4 @@
-"""The three methods for coupled autoregressive vertices, against CVXPY and against each other."""
+"""The methods for autoregressive vertices, against CVXPY and against each other."""
 
 import itertools
 
@@ -11,10 +11,10 @@ from hard_data import filtered, levels
 from numpy.testing import assert_allclose, assert_array_equal
 
 from stratgm import StratifiedAR, graphs
-from stratgm.estimators._ar import _coupled
+from stratgm.estimators._ar import _coupled, _direct
 from stratgm.kernels._lag_packing import lag_packing
 from stratgm.kernels._schur import structured_hessian_numpy
-from stratgm.losses._ar._curvature import link_blocks, moved_to
+from stratgm.losses._ar._curvature import link_blocks, moved_to, outer_sums
 
 COUPLINGS = ["laplacian", "fused", "network", "group"]
 RECORDINGS = [recording(seed, 60 + 30 * seed) * [0.5, 1, 2] for seed in range(3)]
@@ -85,6 +85,51 @@ def test_badly_conditioned_series_converge(X, lags, coupling):
     assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
 
 
+def band_zeros(n):
+    return np.abs(np.subtract.outer(range(n), range(n))) > 1
+
+
+@may_be_inexact
+@pytest.mark.parametrize("options", [{"alpha": 0.1}, {"zeros": band_zeros(18)}], ids=list)
+def test_a_badly_conditioned_vertex_too_large_for_dense_newton_steps_converges(options):
+    model = fit([filtered(18)], lags=4, **options)
+    assert model.n_iter_ <= 300
+    assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
+
+
+@may_be_inexact
+@pytest.mark.parametrize("coupling", [None, "laplacian"])
+def test_a_singular_covariance_gets_a_start_and_a_proof(coupling, monkeypatch):
+    monkeypatch.setattr(_direct.DirectFit, "_proximal_steps", None)
+    recordings = [recording(seed, 19, n=5) for seed in range(2)]  # 16 rows of 20 lagged values
+    options = {"lags": 3, "zeros": band_zeros(5), "center": "none", "strength": 0.1}
+    model = fit(recordings, coupling=coupling, **options)
+    assert model.duality_gap_ <= 1e-6 * max(1, abs(model.objective_))
+    assert reference.relative_gap(model.objective_, ar_reference.optimum(model, recordings)) < 1e-5
+
+
+def test_uncoupled_vertices_with_their_own_link_weights_are_fitted_as_if_alone():
+    weights = np.ones((3, 3, 3))
+    weights[0, 0, 1] = weights[0, 1, 0] = np.inf
+    weights[2] = 0.2
+    options = {"lags": 2, "alpha": 0.15, "standardize": False, "center": "none"}
+    options |= {"coupling": None, "weighting": "equal", "tol": 1e-10}
+    together = fit(RECORDINGS, link_weights=weights, **options)
+    for k, X in enumerate(RECORDINGS):
+        alone = fit([X], link_weights=weights[k], **options)
+        assert_allclose(together.coef_[k], alone.coef_[0], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:no convergence")
+@pytest.mark.parametrize("max_iter", [2, 5, 9])
+def test_the_gap_bounds_one_vertex_whose_interior_steps_are_cut_short(max_iter, monkeypatch):
+    monkeypatch.setattr(_direct, "before_newton", lambda max_iter: 1)
+    model = fit(RECORDINGS[:1], lags=2, alpha=0.15, max_iter=max_iter)
+    excess = model.objective_ - ar_reference.optimum(model, RECORDINGS[:1])
+    assert model.n_iter_ == max_iter
+    assert 0 < excess <= model.duality_gap_ < np.inf
+
+
 def test_a_warm_start_saves_iterations():
     model = fit(RECORDINGS, lags=2, alpha=0.15, strength=0.1, warm_start=True)
     cold = model.n_iter_
@@ -99,6 +144,14 @@ def test_link_blocks_are_those_of_the_whole_hessian():
     blocks, sizes = link_blocks(packing, (P, Q))[:, 0], packing.link_sizes
     for block, size, end in zip(blocks, sizes, np.cumsum(sizes), strict=True):
         assert_allclose(block[:size, :size], whole[end - size : end, end - size : end], rtol=1e-10)
+
+
+@pytest.mark.parametrize("lags", [0, 2])
+def test_outer_sums_are_those_of_the_products(lags):
+    packing = lag_packing(3, lags)
+    left, right = np.random.default_rng(0).normal(size=(2, 4, packing.order))
+    products = left[:, :, None] * right[:, None, :]
+    assert_allclose(outer_sums(packing, left, right), packing.sums(products + products.mT) / 2)
 
 
 def test_a_matrix_is_moved_to_given_sums_at_its_own_rank():

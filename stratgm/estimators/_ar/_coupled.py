@@ -16,14 +16,21 @@ from stratgm.distributed._backend import Parcel, count_jobs
 from stratgm.distributed._choose import as_backend
 from stratgm.distributed._local import LocalBackend
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
-from stratgm.estimators._ar._interior import InteriorPoint
+from stratgm.estimators._ar._interior import InteriorPoint, blocks_fit
 from stratgm.estimators._ar._joint_dual import JointDual
 from stratgm.estimators._ar._separate import DualSolution
 from stratgm.kernels._schur import gram
 from stratgm.losses._ar._dual import primal_point
-from stratgm.losses._ar._gradient import Iterate, before_newton, projected_gradient
+from stratgm.losses._ar._gradient import (
+    INTERIOR_POINT_COST,
+    Iterate,
+    Pace,
+    before_newton,
+    projected_gradient,
+)
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.penalties._couplings import Fused, Group, Laplacian, Network, Separate
+from stratgm.penalties._dual_form import DualForm
 from stratgm.solver._admm import Iteration
 from stratgm.solver._options import SolveOptions
 from stratgm.solver._problem import Problem
@@ -31,9 +38,7 @@ from stratgm.solver._solution import Record, Solution, Start
 
 MOST_VERTICES = 40  # flows along many edges converge slowly, and a link's block grows as their cube
 MOST_ROWS = 1e7  # of the dual point
-MOST_BLOCK_ENTRIES = 4e7  # in the interior-point method's blocks
-# Every so many gradient steps the expected gap must fall by a factor: with and without a successor.
-REVIEW, FALL, LEAST_FALL = 40, 4.0, 1.3
+MOST_WITHOUT_SUCCESSOR = 2500  # gradient steps still to go, beyond which ADMM may do better
 
 
 def solve_jointly(problem: Problem, start: Start, options: SolveOptions) -> DualSolution | None:
@@ -44,8 +49,11 @@ def solve_jointly(problem: Problem, start: Start, options: SolveOptions) -> Dual
     state = start._state if isinstance(start, Solution) else None
     if state is not None and not isinstance(start, DualSolution) and problem.fits(state):
         return None  # ADMM's own state is a far better start for it than theta is here
-    loss, dual = problem.loss, JointDual(problem, options.tol)
+    loss, weights = problem.loss, problem.weights
     assert isinstance(loss, ARLoss)
+    form = DualForm(loss.layout, problem.link_terms, problem.coupling, np.sqrt(loss.layout.metric))
+    dual = JointDual(loss.packing, loss.covariances, weights, form, options.tol, loss.offset)
+    has_successor = blocks_fit(loss.layout, len(weights), _copies(problem))
     threads = count_jobs(options.n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
     # Trial points outside the domain are NaN, and the line searches refuse them.
     with (
@@ -54,7 +62,9 @@ def solve_jointly(problem: Problem, start: Start, options: SolveOptions) -> Dual
         np.errstate(all="ignore"),
     ):
         u = dual.start(_warm_point(state, len(dual.u))) if len(dual.u) else None
-        if u is None or not _Search(dual, record, options.max_iter).run(u, _blocks_fit(problem)):
+        if u is None and len(dual.u) and has_successor:
+            u = InteriorPoint.find_start(dual)
+        if u is None or not _Search(dual, record, options.max_iter).run(u, has_successor):
             return None
         factors, exact = dual.models()
     theta = dual.y / loss.balance
@@ -82,13 +92,6 @@ def _copies(problem: Problem) -> int:
     return len(graph) + (len(graph) if isinstance(problem.coupling, Separate) else graph.n_edges)
 
 
-def _blocks_fit(problem: Problem) -> bool:
-    layout, count = problem.loss.layout, len(problem.weights)
-    return (
-        _copies(problem) + count
-    ) * count * layout.size * layout.sizes.max() <= MOST_BLOCK_ENTRIES
-
-
 def _warm_point(state: Parcel | None, size: int) -> Array | None:
     return state.matrices[-1][0] if state and state.matrices[-1].shape == (1, size) else None
 
@@ -100,7 +103,8 @@ class _Search:
     def run(self, u: Array, has_successor: bool) -> bool:
         """Whether there is a result. Without one, ADMM may do better."""
         dual, budget = self.dual, before_newton(self.max_iter) if has_successor else self.max_iter
-        self._follow(self._gradient_steps(u, FALL if has_successor else LEAST_FALL), budget)
+        pace = Pace(INTERIOR_POINT_COST if has_successor else MOST_WITHOUT_SUCCESSOR)
+        self._follow(self._gradient_steps(u, pace), budget)
         if not dual.converged and len(self.record.steps) < self.max_iter:
             if not has_successor:
                 return False
@@ -132,9 +136,9 @@ class _Search:
             if dual.converged or len(self.record.steps) >= until:
                 return
 
-    def _gradient_steps(self, u: Array, fall: float) -> Iterator[tuple[float, float]]:
-        dual, gap_per_square, least, reviewed = self.dual, 2.0, np.inf, np.inf
-        for count, point in enumerate(projected_gradient(dual, u)):
+    def _gradient_steps(self, u: Array, pace: Pace) -> Iterator[tuple[float, float]]:
+        dual, gap_per_square = self.dual, 2.0
+        for point in projected_gradient(dual, u):
             dual.offer_dual(point.z, point.bound)
             self.latest = point
             forecast = point.slack + gap_per_square * point.square
@@ -143,11 +147,8 @@ class _Search:
                 found = 2 * (gap - point.slack) / point.square if point.square > 0 else 0.0
                 gap_per_square = np.clip(found, gap_per_square, 100 * gap_per_square)
             yield np.sqrt(point.square), forecast
-            least = min(least, point.slack + point.square)
-            if count % REVIEW == 0:
-                if least > reviewed / fall:
-                    return
-                reviewed = least
+            if pace.is_too_slow(point, dual.tol * dual.size):
+                return
 
     def _measure(self, point: Iterate, expected: float = 0.0) -> float:
         dual = self.dual

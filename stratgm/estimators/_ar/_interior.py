@@ -1,10 +1,11 @@
-"""A primal-dual interior-point method on the dual of a coupled autoregressive fit.
+"""A primal-dual interior-point method on the dual of an autoregressive fit.
 
 It takes a few dozen steps whatever the conditioning and the rank of X. Every iterate is strictly
 feasible, so each bounds the optimum. The barrier function is the merit of the line search, and the
 multipliers take a step of their own.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from stratgm.estimators._ar._joint_dual import JointDual
 from stratgm.estimators._ar._newton_system import LinkBlocks, NewtonSystem
 from stratgm.kernels._schur import inverse_root
 from stratgm.losses._ar._curvature import Curvature
+from stratgm.losses._ar._dual import LEAST_PIVOT
+from stratgm.losses._layout import Layout
 from stratgm.penalties._barriers import Change, Polytopes, Spheres
 from stratgm.penalties._dual_form import EUCLIDEAN, HELD, MAXIMUM, SMOOTH
 
@@ -26,10 +29,20 @@ CONE = 300.0
 CENTRED = 5.0  # a decrement per vertex, in units of that barrier's weight
 INSIDE = 0.7  # the start's share of the way to the balls' surfaces
 TO_BOUNDARY, CLEARANCE = 0.99, 0.05  # of the slacks, and of V
-ACCURACY = 1e-3  # of a step's energy
+ACCURACY = 0.02  # of a step's energy
 STIFF_ACCURACY, LATE_ACCURACY = 1.0, 1e-6  # of mu
 MOST_STEPS, MOST_REFINEMENTS, MOST_STALLS = 200, 8, 4
 MOST_STIFF, STIFF_ENTRIES = 8, 2e7  # directions per vertex, and the size of all their columns
+MOST_BLOCK_ENTRIES = 4e7
+# The search for a start adds this to C's diagonal, and takes it back by shares of V's least
+# eigenvalue, which a step at best doubles. It gives up once that is so small a part of the rest.
+FIRST_SHIFT, TAKEN_BACK, HOPELESS = 0.01, 0.4, 1e-3
+MOST_SHIFTS = 60
+
+
+def blocks_fit(layout: Layout, count: int, copies: int) -> bool:
+    """Whether the links' blocks fit in memory, if the penalties hold each entry so many times."""
+    return bool((copies + count) * count * layout.size * layout.sizes.max() <= MOST_BLOCK_ENTRIES)
 
 
 class Step(NamedTuple):
@@ -63,14 +76,10 @@ class InteriorPoint:
         """Yield each step's residual and the gap that it expects; end when none gains more."""
         dual, weights, stalls = self.dual, self.dual.weights, 0
         for _ in range(MOST_STEPS):
-            barriers = CONE * self.mu / weights, CONE * self.lagging / weights
-            curvature = Curvature(self.packing, self.roots, *barriers)
-            y = self.packing.sums(curvature.X).ravel()
             try:
-                step = self._direction(curvature, y)
+                curvature, step, decrement = self._newton_step()
             except np.linalg.LinAlgError:
                 return
-            decrement = self._decrement(y, step)
             share = self._move_multipliers(step)
             length, is_free = self._move(step, decrement)
             bound = weights @ (self.logs[:, : self.packing.n] + 1).sum(axis=1)
@@ -92,6 +101,35 @@ class InteriorPoint:
                     if length >= 0.9
                     else max(np.sqrt(1 - min(share, length)), BARRIER_FACTOR)
                 )
+
+    @classmethod
+    def find_start(cls, dual: JointDual) -> Array | None:
+        """A strictly feasible u for a singular C, or None if there seems to be none.
+
+        Centring steps for a C with a raised diagonal push V away from the boundary, which makes
+        room to lower the diagonal again.
+        """
+        shifted, shifts = copy.copy(dual), np.full(len(dual.C), FIRST_SHIFT)
+        identity = np.eye(dual.packing.order)
+        shifted.C = dual.C + FIRST_SHIFT * identity
+        self = cls(shifted, np.zeros_like(dual.u))
+        for _ in range(MOST_SHIFTS):
+            try:
+                _, step, decrement = self._newton_step()
+            except np.linalg.LinAlgError:
+                return None
+            self._move_multipliers(step)
+            if not self._move(step, decrement)[0]:
+                return None
+            least = np.linalg.eigvalsh(self.V)[:, 0]
+            if (least < np.maximum(HOPELESS * shifts, LEAST_PIVOT)).any():
+                return None
+            if (least > 1.1 * shifts).all():
+                return self.u
+            shifts = np.maximum(shifts - TAKEN_BACK * least, 0.0)
+            shifted.C = dual.C + shifts[:, None, None] * identity
+            self.V, self.roots, self.logs = self._factor(self.u)
+        return None
 
     def measure(self) -> None:
         """Offer the primal point, without what the dual point shows to be on its way to zero."""
@@ -131,6 +169,13 @@ class InteriorPoint:
         return NewtonSystem(
             self.links, hessians / weights[:, None, None], U, Z, S[local:].toarray().T
         )
+
+    def _newton_step(self) -> tuple[Curvature, Step, float]:
+        barriers = (CONE * mu / self.dual.weights for mu in (self.mu, self.lagging))
+        curvature = Curvature(self.packing, self.roots, *barriers)
+        y = self.packing.sums(curvature.X).ravel()
+        step = self._direction(curvature, y)
+        return curvature, step, self._decrement(y, step)
 
     def _direction(self, curvature: Curvature, y: Array) -> Step:
         """Newton's step. It is refined against its true residual, since N and H are both huge."""

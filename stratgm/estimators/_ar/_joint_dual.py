@@ -1,4 +1,4 @@
-"""The dual of a coupled autoregressive fit, and the best feasible points found so far.
+"""The dual of an autoregressive fit to one or more vertices, and its best feasible points.
 
 With a `DualForm`, it is to minimise ``sum(m_k phi(C_k + T(z_k))) + |u_smooth|^2 / 2``
 over u in its balls, where ``m_k z_k`` is vertex k's part of ``A'u``. All is in the balanced units
@@ -10,13 +10,12 @@ from itertools import chain
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.kernels._lag_packing import LagPacking
 from stratgm.kernels._spectral_factor import spectral_factor
 from stratgm.losses._ar._curvature import moved_to
 from stratgm.losses._ar._dual import dots, dual_point, primal_point
 from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near
-from stratgm.losses._ar._loss import ARLoss
 from stratgm.penalties._dual_form import SMOOTH, DualForm
-from stratgm.solver._problem import Problem
 
 STABLE_SHARE = 0.3  # of the gap, that the stable factors may add without a search for better
 
@@ -30,20 +29,27 @@ class JointDual:
         The best point, of shape (K, d) and with exact zeros, and a feasible X's objective there.
     u, bound
         The best dual point, and its objective.
+    X : dict
+        That X, at the vertices where it is not the product of y's stable factor.
     """
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        loss = problem.loss
-        assert isinstance(loss, ARLoss)
-        self.packing, self.C, self.weights = loss.packing, loss.covariances, problem.weights
-        units = np.sqrt(loss.layout.metric)
-        self.form = DualForm(loss.layout, problem.link_terms, problem.coupling, units)
-        self.tol, self.offset = tol, loss.offset * float(self.weights.sum())
+    def __init__(
+        self,
+        packing: LagPacking,
+        C: Array,
+        weights: Array,
+        form: DualForm,
+        tol: float,
+        offset: float,
+    ) -> None:
+        """Gaps are relative to the objective with ``offset`` added to each vertex's loss."""
+        self.packing, self.C, self.weights, self.form = packing, C, weights, form
+        self.tol, self.offset = tol, offset * float(weights.sum())
         self.magnitude = self.packing.n * float(self.weights.sum())
         self.y, self.u = np.zeros(self.form.shape), np.zeros(self.form.A.shape[0])
         self.latest = self.y  # D(B'B) at the last `descent`
         self.objective, self.bound = np.inf, -np.inf
-        self._X: dict[int, Array] = {}  # at the vertices where it is not the stable factor's
+        self.X: dict[int, Array] = {}
 
     @property
     def gap(self) -> float:
@@ -125,13 +131,13 @@ class JointDual:
         x = self.form.A @ y.ravel()
         objective = float(self.weights @ values) + self.form.norms(x) + self.form.square(x)
         if objective < self.objective:
-            self.y, self.objective, self._X, self._values = y, objective, found, values
+            self.y, self.objective, self.X, self._values = y, objective, found, values
         return objective
 
     def models(self) -> tuple[Array, Array]:
         """A factor B for each vertex, and whether ``B'B`` is optimal."""
         stable = spectral_factor(self.packing, self.y)
         exact, excess = np.ones(len(stable), bool), factor_value(self.C, stable) - self._values
-        for k, X in self._X.items():
+        for k, X in self.X.items():
             (stable[k],), (exact[k],) = factor_of(X[None], stable[k, None], excess[k, None])
         return stable, exact

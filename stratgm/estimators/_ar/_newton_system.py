@@ -1,4 +1,4 @@
-"""The linear system of an interior-point step on the dual of a coupled autoregressive fit.
+"""The linear system of an interior-point step on the dual of an autoregressive fit.
 
 The loss ties the change of the parameters dy to that of the forces df by its Hessian H, which is
 dense within a vertex. The penalties tie them by a matrix M, which is dense within a link:
@@ -13,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.linalg import lapack
 
 from stratgm._typing import Array
 
@@ -55,7 +56,7 @@ class LinkBlocks:
         return padded.reshape(self.n_links, -1, columns.shape[1])
 
     def flat(self, arranged: Array) -> Array:
-        return arranged.reshape(-1, arranged.shape[2])[self.place]
+        return arranged.reshape(-1, arranged.shape[2]).take(self.place, axis=0)
 
 
 class NewtonSystem:
@@ -115,7 +116,7 @@ class NewtonSystem:
         """dy and df for the model and m = 0, without M, which would amplify rounding."""
         if self.along_U is not None:
             PU, factor = self.along_U
-            r = r - self.U @ linalg.lu_solve(factor, PU.T @ r, check_finite=False)
+            r = r - self.U @ lapack.dgetrs(*factor, PU.T @ r)[0]
         r = self.links.arranged(r)
         t = self.half @ r
         if self.along_S is not None:

@@ -18,7 +18,7 @@ from stratgm.distributed._choose import as_backend
 from stratgm.distributed._division import balanced_ranges
 from stratgm.distributed._local import LocalBackend
 from stratgm.distributed._threads import WORK_FOR_BLAS_THREADS, blas_threads
-from stratgm.losses._ar._direct import DirectFit, UnboundedError
+from stratgm.estimators._ar._direct import DirectFit, UnboundedError
 from stratgm.losses._ar._dual import LinkPenalty
 from stratgm.losses._ar._loss import ARLoss
 from stratgm.penalties._couplings import Separate
@@ -59,15 +59,14 @@ class _Batch:
 
     loss: ARLoss
     weights: Array
+    thresholds: Array  # of each vertex's links, in the balanced units
     warm: Any
     labels: Sequence[Any] | None  # None if the problem has only one vertex
 
-    def fit(
-        self, thresholds: Array, tol: float, max_iter: int, progress: Progress
-    ) -> list[_Fitted]:
+    def fit(self, tol: float, max_iter: int, progress: Progress) -> list[_Fitted]:
         loss, results = self.loss, []
         for k, weight in enumerate(self.weights):
-            penalty = LinkPenalty(loss.layout, thresholds / weight)
+            penalty = LinkPenalty(loss.layout, self.thresholds[k] / weight)
             fit = DirectFit(loss.packing, loss.covariances[k, None], penalty, tol, loss.offset)
             record = _run(fit, self.warm[k], max_iter, self.labels, k, progress)
             state = fit.y, fit.z, fit.objective, fit.gap, fit.converged
@@ -75,13 +74,13 @@ class _Batch:
         return results
 
 
-def _task(settings: tuple[Array, float, int], batch: _Batch) -> list[_Fitted]:
+def _task(settings: tuple[float, int], batch: _Batch) -> list[_Fitted]:
     return batch.fit(*settings, Progress("", False))
 
 
 def _fit_all(
     problem: Problem,
-    settings: tuple[Array, float, int],
+    settings: tuple[float, int],
     warm: Any,
     backend: Backend,
     n_jobs: int | None,
@@ -90,13 +89,15 @@ def _fit_all(
     """In this thread, as SciPy's LAPACK calls hold the GIL, or as tasks on a cluster."""
     loss, weights, labels = problem.loss, problem.weights, problem.coupling.graph.labels
     assert isinstance(loss, ARLoss)
+    thresholds = problem.link_terms.thresholds / np.sqrt(loss.layout.metric)
+    thresholds = np.broadcast_to(thresholds, (len(weights), thresholds.shape[-1]))
     if isinstance(backend, LocalBackend) or len(weights) == 1:
         threads = count_jobs(n_jobs) if loss.work().max() >= WORK_FOR_BLAS_THREADS else 1
         with blas_threads(threads, for_scipy=True):
-            batch = _Batch(loss, weights, warm, labels if len(weights) > 1 else None)
+            batch = _Batch(loss, weights, thresholds, warm, labels if len(weights) > 1 else None)
             return batch.fit(*settings, progress)
     batches = [
-        _Batch(loss.take(own), weights[own], warm[own], labels[own])
+        _Batch(loss.take(own), weights[own], thresholds[own], warm[own], labels[own])
         for own in balanced_ranges(loss.work(), MOST_TASKS)
     ]
     done: dict[int, list[_Fitted]] = {}
@@ -110,10 +111,9 @@ def solve_separately(problem: Problem, start: Start, options: SolveOptions) -> D
     """A method. It has no state that a checkpoint could hold, so it leaves those fits to ADMM."""
     loss, weights, tol = problem.loss, problem.weights, options.tol
     is_plain = type(problem.coupling) is Separate and not problem.row_penalties
-    is_plain = is_plain and problem.link_terms.thresholds.ndim == 1
     if not (isinstance(loss, ARLoss) and is_plain and options.checkpoint is None):
         return None
-    settings = problem.link_terms.thresholds / np.sqrt(loss.layout.metric), tol, options.max_iter
+    settings = tol, options.max_iter
     warm = _warm_duals(loss, start)
     with Progress("fitting", options.verbose) as progress:
         fits = _fit_all(

@@ -13,5 +13,6 @@ and ``X = B'B`` has rank n: the relaxation is exact. Three methods share the wor
 - `_newton`: a barrier method on the dual. Indifferent to rank and conditioning, at a cost of d^3.
 - `_splitting`: Douglas-Rachford on X. For any rank, where d is too large for Newton's method.
 
-Coupled vertices share the first, and `_curvature` gives their Newton steps without a dense Hessian.
+A whole fit falls back on an interior-point method first, for which `_curvature` gives Newton steps
+without a dense Hessian.
 """

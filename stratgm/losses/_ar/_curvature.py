@@ -8,6 +8,7 @@ across variables, as it is where the relaxation is not exact.
 """
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse.linalg import LinearOperator, cg
 
 from stratgm._typing import Array
@@ -32,6 +33,14 @@ def link_blocks(packing: LagPacking, *pairs: tuple[Array, Array]) -> Array:
     diagonal *= 1 + 1e-13
     diagonal[:n, :, packing.lags + 1 :] = 1.0
     return blocks
+
+
+def outer_sums(packing: LagPacking, left: Array, right: Array) -> Array:
+    """``D(sym(a b'))`` for each pair of rows, without forming the products."""
+    n, order, shape = packing.n, packing.order, (len(left), 2 * packing.lags + 2)
+    padded = np.pad(np.stack([right, left], axis=1), ((0, 0), (0, 0), (0, order - n)))
+    shifted = sliding_window_view(padded, order, axis=2)[:, :, ::n].reshape(*shape, order)
+    return packing.sums(np.hstack([left, right]).reshape(*shape, n).mT @ shifted) / 2
 
 
 def moved_to(packing: LagPacking, X: Array, y: Array) -> Array:
@@ -97,8 +106,7 @@ class Curvature:
             both = np.sqrt(self.lagging[k] * (1 + (a != b))[:, None])
             left = np.vstack([np.tile(self.roots[k, :n], (len(stiff), 1)), both * stiff[a]])
             right = np.vstack([np.sqrt(2 * leading[k]) * np.repeat(stiff, n, axis=0), stiff[b]])
-            products = left[:, :, None] * right[:, None, :] / 2
-            rows.append(packing.sums(products + products.mT))
+            rows.append(outer_sums(packing, left, right))
         blocks = link_blocks(packing, (leading * self.K, self.K + 2 * G), (self.lagging * G, G))
         return blocks, rows
 

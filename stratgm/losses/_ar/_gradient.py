@@ -14,11 +14,30 @@ ROUNDING = 1e-12  # of phi, relatively
 # Steps that keep leaving the domain show that the optimum is on its boundary.
 FREE_EXITS, EXIT_SHARE = 12, 0.25
 RESERVE = 100  # iterations
+REVIEW = 40  # steps between forecasts of how many more are needed
+INTERIOR_POINT_COST = 800  # of a whole solve, in gradient steps
 
 
 def before_newton(max_iter: int) -> int:
     """How many gradient steps leave enough of ``max_iter`` for Newton's method to finish."""
     return max(max_iter - RESERVE, min(max_iter, RESERVE))
+
+
+class Pace:
+    """Forecasts the gradient steps that are left, from the gain over the later half of a run."""
+
+    def __init__(self, most_left: float) -> None:
+        self.most_left = most_left
+        self.least: list[float] = []
+
+    def is_too_slow(self, point: "Iterate", goal: float) -> bool:
+        """To be asked at every step. ``goal`` is the gap that is wanted."""
+        least, count = self.least, len(self.least)
+        least.append(min([point.slack + point.square, *least[-1:]]))
+        if count % REVIEW or count < 2 * REVIEW or not least[-1] > 0:
+            return False
+        rate = np.log(least[count // 2] / least[-1]) / (count / 2)
+        return not rate * self.most_left > max(np.log(least[-1] / goal), 1.0)
 
 
 def gradient_prox(

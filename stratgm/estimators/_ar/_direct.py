@@ -1,22 +1,40 @@
-"""The fit of one vertex that is coupled to no other, with a duality gap."""
+"""The fit of one vertex that is coupled to no other, with a duality gap.
+
+Gradient steps on the dual go first, and an interior-point method takes over if they crawl. Dense
+Newton steps, or splitting at large sizes, are the last resort, and expose unbounded problems.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
 from stratgm._typing import Array
+from stratgm.estimators._ar._interior import InteriorPoint, blocks_fit
+from stratgm.estimators._ar._joint_dual import JointDual
+from stratgm.graphs import path
 from stratgm.kernels._lag_packing import LagPacking
 from stratgm.kernels._schur import gram
 from stratgm.kernels._spectral_factor import spectral_factor
 from stratgm.losses._ar import _newton
 from stratgm.losses._ar._dual import ONE, LinkPenalty, dual_point, interior, primal_point
-from stratgm.losses._ar._gradient import VertexDual, before_newton, projected_gradient
+from stratgm.losses._ar._gradient import (
+    INTERIOR_POINT_COST,
+    Pace,
+    VertexDual,
+    before_newton,
+    projected_gradient,
+)
 from stratgm.losses._ar._lifting import factor_of, factor_value, feasible_near, lift_into_cone
 from stratgm.losses._ar._splitting import Splitting
+from stratgm.penalties._couplings import Separate
+from stratgm.penalties._dual_form import DualForm
+from stratgm.penalties._separable import LinkTerms
 
 FIRST_STEP, LARGEST_STEP, STEP_FACTOR = 10.0, 1e9, 10.0  # of the proximal point method
 MOST_PROXIMAL_STEPS = 25  # about 8 reach rounding, after which more would not help
+BEYOND_SPLITTING = 1e-5  # a relative gap on which splitting would not improve
 DIVERGED = 1e13  # the size of y, in variables of variance about 1
 
 
@@ -85,13 +103,19 @@ class DirectFit:
         return factor, bool(exact[0])
 
     def _iterations(self, warm: Array | None, max_iter: int) -> Iterator[tuple[float, float]]:
-        packing = self.packing
-        budget = min(_newton.rival_budget(packing, 40), before_newton(max_iter))
-        yield from islice(self._gradient_steps(warm), budget if _newton.suits(packing) else None)
+        packing, has_newton = self.packing, _newton.suits(self.packing)
+        is_small = blocks_fit(self.penalty.layout, 1, 2)
+        pace = Pace(INTERIOR_POINT_COST) if is_small else None
+        budget = before_newton(max_iter) if is_small else None
+        yield from islice(self._gradient_steps(warm, pace), budget)
+        if is_small and self.penalty.thresholds.any():
+            yield from self._interior_steps()
+            if not has_newton and self.gap <= BEYOND_SPLITTING * self.size:
+                return
         # A point that has jammed against the boundary is a poor start.
         z = interior(packing, self.C, self._start(warm))
         factor = dual_point(packing, self.C, z)[1]
-        if _newton.suits(packing):
+        if has_newton:
             yield from self._proximal_steps(primal_point(packing, factor), z)
         else:
             yield from self._splitting_steps(factor)
@@ -107,7 +131,9 @@ class DirectFit:
                 return z
         return np.zeros_like(cold)
 
-    def _gradient_steps(self, warm: Array | None) -> Iterator[tuple[float, float]]:
+    def _gradient_steps(
+        self, warm: Array | None, pace: Pace | None
+    ) -> Iterator[tuple[float, float]]:
         gap_per_square = 2.0
         dual = VertexDual(self.packing, self.C, self.penalty)
         for point in projected_gradient(dual, self._start(warm)):
@@ -123,6 +149,33 @@ class DirectFit:
                     found = 2 * (gap - point.slack) / point.square
                     gap_per_square = np.clip(found, gap_per_square, 100 * gap_per_square)
             yield np.sqrt(point.square), forecast
+            if pace and pace.is_too_slow(point, self.tol * self.size):
+                return
+
+    def _interior_steps(self) -> Iterator[tuple[float, float]]:
+        """They go on until rounding stops them. There are none if no dual point is feasible."""
+        layout, penalty = self.penalty.layout, self.penalty
+        terms = replace(LinkTerms.of(layout, []), thresholds=penalty.thresholds)
+        form = DualForm(layout, terms, Separate(path(1)), np.ones(len(layout.sizes)))
+        dual = JointDual(self.packing, self.C, ONE, form, self.tol, self.offset)
+        dual.offer_dual(self.z[0, form.entries] / form.A.data, self.bound)
+        with np.errstate(all="ignore"):
+            start = dual.u if self.bound > -np.inf else InteriorPoint.find_start(dual)
+        if start is None:
+            return
+        method = InteriorPoint(dual, start)
+        steps, is_over = method.run(), False
+        while not is_over:
+            with np.errstate(all="ignore"):  # the line search refuses points outside the domain
+                if is_over := (step := next(steps, None)) is None:
+                    method.measure()
+            self.z, self.bound = dual.force(dual.u), dual.bound
+            if dual.objective < self.objective:
+                self.y, self.objective, self._factor = dual.y, dual.objective, None
+                self._X, self._pending = dual.X[0][None] if dual.X else None, None
+            elif method.X is not None and not is_over:
+                self._pending = penalty.prox(method.sound[0] + self.z, 1.0), method.X
+            yield step or (0.0, self.gap)
 
     def _proximal_steps(self, y: Array, z: Array) -> Iterator[tuple[float, float]]:
         """The proximal point method with growing steps, each solved by Newton's method."""
