@@ -13,6 +13,7 @@ from stratgm.losses._layout import Layout, balancing_factors
 NULL = 1e-13  # times the width: an eigenvalue's share of the greatest that is still rounding
 MOST_CONDITION = 1e5  # of a prox's system, up to which its plain inverse is accurate enough
 PANEL = 64  # columns of the Gram matrix that the value unpacks at one time
+KEPT_ENTRIES = 2**18  # up to which the Gram matrices are unpacked only once
 LARGEST_BATCHED = 16  # above this width a LAPACK call per vertex is faster than one for all
 
 
@@ -60,6 +61,7 @@ class GrangerLoss(Loss):
 
     def _forget(self) -> None:
         self.spectrum: Array | None = None
+        self.unpacked: tuple[Array, Array] | None = None
         # The prox is ``v @ linear + constant`` for the steps that it last had.
         self.steps = np.full(len(self.counts), np.nan)
         self.linear = self.constant = np.empty(0)
@@ -74,13 +76,27 @@ class GrangerLoss(Loss):
         return len(self.counts), len(self.targets), len(self.regressors)
 
     def gram(self, vertices: slice, out: Array | None = None) -> Array:
+        if kept := self._kept():
+            return np.positive(kept[0][vertices], out=out)
         return self.moments[vertices].block(self.regressors, self.regressors, out)
 
     def cross(self, vertices: slice) -> Array:
+        if kept := self._kept():
+            return kept[1][vertices].copy()
         return self.moments[vertices].block(self.targets, self.regressors)
+
+    def _kept(self) -> tuple[Array, Array] | None:
+        """`gram` and `cross` of all vertices, if they are small."""
+        count, _, width = self.shape
+        if self.unpacked is None and count * width**2 <= KEPT_ENTRIES:
+            gram = self.moments.block(self.regressors, self.regressors)
+            self.unpacked = gram, self.moments.block(self.targets, self.regressors)
+        return self.unpacked
 
     def value(self, theta: Array) -> Array:
         A, values = theta.reshape(self.shape), self.energy / 2
+        if kept := self._kept():
+            return values + np.einsum("kij,kij->k", A, A @ kept[0] / 2 - kept[1])
         for k in self.moments.chunks():
             moments = self.moments[k]
             # By symmetry, the part above a panel's diagonal block stands for that beside it too.
