@@ -38,8 +38,7 @@ from stratgm.data._scaling import Moments, Scaling, choose_scaling
 from stratgm.data._targets import class_codes, counted, required
 from stratgm.data._trials import read_trials, transposed, warn_if_transposed
 from stratgm.graphs import Graph, complete
-from stratgm.kernels._groups import grouped_products
-from stratgm.kernels._packing import Packing
+from stratgm.kernels._groups import grouped_scatter
 
 if TYPE_CHECKING:
     from stratgm.data._summary import Summary
@@ -235,9 +234,8 @@ class ScatterReader(CentringReader):
     """Its statistics are "counts" and "scatter", the packed sum of ``x x'`` at each vertex."""
 
     def statistics(self, rows: Rows, n_vertices: int) -> dict[str, Any]:
-        scatter = grouped_products(rows.X, rows.X, rows.vertex, n_vertices, rows.weight)
-        packing = Packing(rows.X.shape[1], np.iscomplexobj(rows.X))
-        return {"counts": rows.counts(n_vertices), "scatter": packing.pack(scatter)}
+        scatter = grouped_scatter(rows.X, rows.vertex, n_vertices, rows.weight)
+        return {"counts": rows.counts(n_vertices), "scatter": scatter}
 
 
 @reader_class

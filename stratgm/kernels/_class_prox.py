@@ -106,7 +106,7 @@ def _fuse(link: Array, ridge: float, cuts: Array) -> None:
             above, free = above | best, free ^ best
 
 
-@jit(_nrt=False, unroll=False)
+@jit(_nrt=False)
 def prox_links(links: Array, is_diagonal: Array, terms: ClassTerms) -> None:
     """`class_prox` on each of a stack, shape (links, K, 4)."""
     for at in range(len(links)):

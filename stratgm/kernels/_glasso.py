@@ -61,20 +61,21 @@ def update_rows(
     numbers: Array,
     indices: Array,
     gram: Array,
-) -> tuple[float, float]:
+) -> tuple[float, float, float]:
     """Update the rows from ``first`` on of W (K, n, n) and of the precisions' diagonal (K, n).
 
     S and the thresholds are panels of shape (K, rows, n); the latter may have one class for all.
     Without ``terms`` there is one class and no ridge. The descent starts from ``old``, ends when a
     pass gains less than ``accuracy``, and is written to ``new``. The rest is from `workspace`.
 
-    Returns about how much the dual rose, and the multiplications spent. The rise is NaN if W
-    would not stay positive definite, or those exceed the budget.
+    Returns about how much the dual rose, the precisions' squared change in the same units, and the
+    multiplications spent. The rise is NaN if W would not stay positive definite, or those exceed
+    the budget.
     """
     count, n = diagonal.shape
     members, order, joining = indices[0], indices[1], indices[2]
     x, slopes, limits, row, excess = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4, 0]
-    rise, work, unwritten = 0.0, 0.0, first
+    rise, change, work, unwritten = 0.0, 0.0, 0.0, first
     for r in range(S.shape[1]):
         j, size = first + r, 0
         for at in range(old.starts[r], old.starts[r + 1]):
@@ -84,7 +85,7 @@ def update_rows(
             size += 1
         for _ in range(MOST_ROUNDS):
             if count * size * size > len(gram):
-                return np.nan, work
+                return np.nan, change, work
             for k in range(count):
                 for a in range(size):
                     i = members[a]
@@ -104,7 +105,7 @@ def update_rows(
                 passes = _joint_lasso(gram, numbers, order[:size], *owns, terms, accuracy)
             work += count * size * (size * (passes + 4.0) + n)
             if passes < 0 or work > budget:
-                return np.nan, work
+                return np.nan, change, work
 
             for i in range(n):
                 excess[i] = 0.0
@@ -157,6 +158,9 @@ def update_rows(
                 target[pending] = W[k, pending, j]
             for a in range(size):
                 variance -= x[k, a] * fitted[members[a]]
+                at = old.starts[r] + a
+                step = x[k, a] - (old.values[k, at] if at < old.starts[r + 1] else 0.0)
+                change += weights[k] * step * step * W[k, members[a], members[a]] * target[j]
             fitted[j] = target[j] = variance / t
             for i in range(n):
                 step = fitted[i] - target[i]
@@ -180,7 +184,7 @@ def update_rows(
                     for pending in range(unwritten, j + 1):
                         W[k, i, pending] = W[k, pending, i]
             unwritten = j + 1
-    return rise, work
+    return rise, change, work
 
 
 @subroutine(fastmath=_FASTMATH)
@@ -344,17 +348,24 @@ def update_rows_numpy(
 
 
 @jit(_nrt=False, unroll=False)
-def unpack_panel(packed: Array, first: int, panel: Array) -> None:
-    """Fill ``panel`` (K, rows, n) with the rows from ``first`` on of real packed matrices."""
+def unpack_panel(packed: Array, first: int, panel: Array, with_left: bool) -> None:
+    """Fill ``panel`` (K, rows, n) with the rows from ``first`` on of real packed matrices.
+
+    The columns before ``first``, which take longest, are filled only ``with_left``.
+    """
     count, height, n = panel.shape
     for k in range(count):
         source = packed[k]
-        for i in range(first + height):
-            start = n + i * (2 * n - i - 1) // 2 - i - 1  # of where row i would have column 0
-            for j in range(max(first, i + 1), first + height):
-                panel[k, j - first, i] = source[start + j] * 0.5**0.5
-            if i >= first:
-                panel[k, i - first, i] = source[i]
-                target, upper = panel[k, i - first, i + 1 :], source[start + i + 1 :]
-                for j in range(len(target)):
-                    target[j] = upper[j] * 0.5**0.5
+        # The lower triangle is read by columns, in strips that fill whole cache lines of a row.
+        for left in range(0 if with_left else first, first + height, STRIP):
+            for j in range(first, first + height):
+                target = panel[k, j - first]
+                at = n + left * (2 * n - left - 1) // 2 + j - left - 1
+                for i in range(left, min(left + STRIP, j)):
+                    target[np.uintp(i)] = source[np.uintp(at)] * 0.5**0.5
+                    at += n - i - 2
+        for i in range(first, first + height):
+            panel[k, i - first, i] = source[i]
+            target, upper = panel[k, i - first, i + 1 :], source[n + i * (2 * n - i - 1) // 2 :]
+            for j in range(len(target)):
+                target[j] = upper[j] * 0.5**0.5

@@ -7,9 +7,11 @@ from scipy import sparse
 
 from stratgm._typing import Array
 from stratgm.kernels._jit import jit
+from stratgm.kernels._packing import Packing
 
 # With this much arithmetic per vertex, a BLAS call for each beats one loop over the rows.
 WORK_PER_CALL = 20_000
+PANEL = 256  # rows of a large scatter matrix that are held unpacked at one time
 
 
 def grouped_sums(a: Array, vertex: Array, n_vertices: int, weight: Array | None = None) -> Array:
@@ -30,7 +32,23 @@ def grouped_products(
         _add_products(out, *(np.array(x, order="C") for x in (a, b, vertex)))
     else:
         for k, rows in groups(vertex):
-            out[k] = a[rows].T @ b[rows]
+            own = a[rows]  # NumPy halves the work of an array's product with itself
+            np.matmul(own.T, own if b is a else b[rows], out=out[k])
+    return out
+
+
+def grouped_scatter(a: Array, vertex: Array, n_vertices: int, weight: Array | None = None) -> Array:
+    """The `grouped_products` of an array with itself, as `Packing` stores them."""
+    packing = Packing(n := a.shape[1], np.iscomplexobj(a))
+    if packing.is_complex or n <= 2 * PANEL:
+        return packing.pack(grouped_products(a, a, vertex, n_vertices, weight))
+    out = np.zeros((n_vertices, packing.size))
+    for k, rows in groups(vertex):
+        own = a[rows]
+        for first in range(0, n, PANEL):
+            left = own[:, first : first + PANEL].T
+            left = left if weight is None else left * weight[rows]
+            packing.pack_rows(left @ own[:, first:], out[k])
     return out
 
 

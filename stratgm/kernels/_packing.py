@@ -112,6 +112,13 @@ class Packing:
             entries = np.concatenate([entries[..., :n], upper, upper.conj()], axis=-1)
         return entries.take(self._sources, axis=-1)
 
+    def pack_rows(self, panel: NDArray, out: NDArray) -> None:
+        """Write some rows of one real matrix, given from the first one's diagonal entry on."""
+        first = self.n - panel.shape[1]
+        for r, at in enumerate(self.n + self._row_starts[first : first + len(panel)]):
+            out[first + r], upper = panel[r, r], panel[r, r + 1 :]
+            np.multiply(upper, _ROOT_TWO, out=out[at : at + len(upper)])
+
     def to_sparse(self, packed: NDArray) -> sparse.csr_array:
         """One real packed matrix, as a sparse one."""
         n, at = self.n, np.flatnonzero(packed[self.n :] != 0)

@@ -7,17 +7,14 @@ subroutines, where Numba would optimise each function three times and then again
 """
 
 import gc
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import llvmlite.binding as llvm
 from numba import types
 from numba.core import config, typed_passes, typing, untyped_passes
-from numba.core.analysis import dead_branch_prune
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import CompilerBase
 from numba.core.compiler_machinery import PassManager, register_pass
-from numba.core.extending import _Intrinsic
 
 from stratgm.kernels._inline_builtins import InlineBuiltins
 from stratgm.kernels._lowering import TerseLower
@@ -42,7 +39,7 @@ class Pipeline(CompilerBase):
             untyped_passes.TranslateByteCode,
             untyped_passes.FixupArgs,
             untyped_passes.IRProcessing,
-            _PruneBranches,
+            untyped_passes.DeadBranchPrune,
             untyped_passes.GenericRewrites,
             InlineBuiltins,
             untyped_passes.ReconstructSSA,
@@ -62,21 +59,6 @@ class PipelineWithoutUnrolling(Pipeline):
     unrolls = False
 
 
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _PruneBranches(untyped_passes.DeadBranchPrune):
-    """Decide ``argument is None`` also where it is false, so that only one branch is compiled."""
-
-    _name = "stratgm_prune_branches"
-
-    def run_pass(self, state: Any) -> bool:
-        present = types.Array | types.BaseTuple  # Numba compares only a literal's type with None
-        kinds = [
-            SimpleNamespace(literal_type=k) if isinstance(k, present) else k for k in state.args
-        ]
-        dead_branch_prune(state.func_ir, kinds)
-        return True
-
-
 class _TypingContext(typing.Context):
     """A view of Numba's context that types each operator once for each kind of operands."""
 
@@ -94,9 +76,8 @@ class _TypingContext(typing.Context):
         if key in self._known:
             return self._known[key]
         signature = super().resolve_function_type(func, args, kws)
-        # Other functions than these are compiled, with the options of their caller.
-        is_intrinsic = isinstance(func.typing_key, _Intrinsic)
-        if signature and (is_intrinsic or func.get_impl_key(signature) is func.typing_key):
+        # Other functions are compiled, with the options of their caller.
+        if signature and func.get_impl_key(signature) is func.typing_key:
             self._known[key] = signature
         return signature
 

@@ -84,11 +84,8 @@ class SparseInverse:
         if not np.isfinite(self.log_det):
             out[:] = np.nan
             return
-        n = at = self.n
-        for first in range(0, n, PANEL):
-            for i, row in enumerate(self.rows(first, min(first + PANEL, n)), first):
-                out[i] = row[i]
-                np.multiply(row[i + 1 :], np.sqrt(2.0), out=out[at : (at := at + n - i - 1)])
+        for first in range(0, self.n, PANEL):
+            Packing(self.n).pack_rows(self.rows(first, min(first + PANEL, self.n))[:, first:], out)
 
 
 def _unlinked(matrix: sparse.csr_array) -> Array:

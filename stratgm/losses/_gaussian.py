@@ -145,7 +145,7 @@ def pooled_guess(
     n, fitted = packing.n, covariance.copy()
     fitted[:n] += on_diagonal
     fitted[:n] = (fitted[:n] + np.sqrt(fitted[:n] ** 2 + 4 * ridge)) / 2
-    largest = np.abs(fitted[n:]).max(initial=0.0) / np.sqrt(2.0)
+    largest = max(fitted[n:].max(initial=0.0), -fitted[n:].min(initial=0.0)) / np.sqrt(2.0)
     fitted[n:] *= kept_share(largest, off_diagonal)
     deviations = balancing_factors(np.sqrt(fitted[:n]))
     return deviations**2, partial(_one_inverse, packing, fitted)

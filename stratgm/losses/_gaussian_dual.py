@@ -51,26 +51,27 @@ class SparseGaussians:
         self.height = min(n, HEIGHT)
         links = self.thresholds[:, n:]
         self.is_uniform = bool((links.min(axis=1) == links.max(axis=1)).all())
-        self._whole = list(self._unpacked()) if count * n * n <= KEPT_ENTRIES else None
+        self._whole = list(self._unpacked(True)) if count * n * n <= KEPT_ENTRIES else None
 
     @property
     def is_plain(self) -> bool:
         """Whether this is one graphical lasso, whose rows are lassos."""
         return len(self.weights) == 1 and not self.terms.ridge and not self.terms.group
 
-    def panels(self) -> Iterator[Panel]:
-        return iter(self._whole or self._unpacked())
+    def panels(self, with_left: bool = True) -> Iterator[Panel]:
+        """Unless ``with_left``, the columns before a panel's first row may hold anything."""
+        return iter(self._whole or self._unpacked(with_left))
 
-    def _unpacked(self) -> Iterator[Panel]:
+    def _unpacked(self, with_left: bool) -> Iterator[Panel]:
         (count, n), thresholds = self.variances.shape, np.empty((0, 0, 0))
         for first in range(0, n, self.height):
             own = np.arange(first, min(first + self.height, n))
             S = np.empty((count, len(own), n))
-            unpack_panel(read_only(self.covariances), first, S)
+            unpack_panel(read_only(self.covariances), first, S, with_left)
             S[:, own - first, own] = self.variances[:, own]
             if not self.is_uniform:
                 thresholds = np.empty((len(self.thresholds), len(own), n))
-                unpack_panel(read_only(self.thresholds), first, thresholds)
+                unpack_panel(read_only(self.thresholds), first, thresholds, with_left)
             elif thresholds.shape[1] != len(own):
                 thresholds = np.empty((len(self.thresholds), len(own), n))
                 thresholds[:] = self.thresholds[:, -1, None, None] * 0.5**0.5
@@ -120,7 +121,7 @@ class SparseGaussians:
     ) -> list[Array]:
         """The entries i <= j that are not zero or may not stay so, with a column per class."""
         found = []
-        for first, S, thresholds in self.panels():
+        for first, S, thresholds in self.panels(with_left=False):
             stop = first + S.shape[1]
             panels = [inverse.rows(first, stop) for inverse in inverses]
             excess = np.zeros(S[0, :, first:].shape)
@@ -167,17 +168,22 @@ class RowAscent:
         self.W, self.diagonal = np.empty((count, n, n)), 1 / problem.variances
         self.rows: list[Rows] = []
         self.work = 0.0  # multiplications so far
+        self.change = np.inf  # of the precisions in the last sweep, squared
         self._workspace = workspace(count, n)
         inverses = [SparseInverse(matrix) for matrix in start or ()]
-        if start is None or not np.isfinite([inverse.log_det for inverse in inverses]).all():
-            start = [sparse.diags_array(own, format="csr") for own in self.diagonal]
-            inverses = []
-        self.diagonal = np.array([matrix.diagonal() for matrix in start])
+        if start and np.isfinite([inverse.log_det for inverse in inverses]).all():
+            self.diagonal = np.array([matrix.diagonal() for matrix in start])
+        else:
+            start, inverses = [], []
 
         reach = np.ones(count)
         for first, S, thresholds in problem.panels():
             stop = first + S.shape[1]
-            self.rows.append(_rows_of([matrix[first:stop] for matrix in start], first))
+            empty = Rows(
+                np.zeros(stop - first + 1, np.intp), np.empty(0, np.intp), np.empty((count, 0))
+            )
+            own = [matrix[first:stop] for matrix in start]
+            self.rows.append(_rows_of(own, first) if own else empty)
             for k, way in enumerate(self.W[:, first:stop]):
                 np.subtract(inverses[k].rows(first, stop) if inverses else 0.0, S[k], out=way)
                 np.fill_diagonal(way[:, first:], 0.0)
@@ -187,6 +193,10 @@ class RowAscent:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     ratios = np.abs(way) / (room + problem.terms.group / count**0.5)
                 reach[k] = max(reach[k], problem.weights[k] * np.fmax.reduce(ratios, axis=None))
+        if not start:  # the way is then -S
+            self.W *= (1 / reach - 1)[:, None, None]
+            np.einsum("kii->ki", self.W)[:] = problem.variances
+            return
         for first, S, _ in problem.panels():
             way = self.W[:, first : first + S.shape[1]]
             way /= reach[:, None, None]
@@ -198,7 +208,7 @@ class RowAscent:
         That is NaN if W would not stay definite, or the rows spend more than their share of the
         budget of multiplications.
         """
-        problem, total, spent = self.problem, 0.0, 0.0
+        problem, total, spent, self.change = self.problem, 0.0, 0.0, 0.0
         count, n = self.diagonal.shape
         terms = None if problem.is_plain else problem.terms
         room = problem.height * n
@@ -208,8 +218,11 @@ class RowAscent:
             panel = first, S, thresholds, problem.weights, terms, self.rows[at], new
             allowed = budget * min((first + S.shape[1]) / n, 1.0) - spent
             settings = accuracy, relaxation, allowed
-            rise, work = update_rows(self.W, self.diagonal, *panel, *settings, *self._workspace)
+            rise, change, work = update_rows(
+                self.W, self.diagonal, *panel, *settings, *self._workspace
+            )
             total, spent, self.work = total + rise, spent + work, self.work + work
+            self.change += change
             if not np.isfinite(total):
                 return np.nan
             used = new.starts[-1]

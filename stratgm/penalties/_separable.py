@@ -42,7 +42,8 @@ class LinkTerms:
         terms = cls(held, np.zeros(len(held)), np.zeros(layout.size))
         for penalty in penalties:
             penalty._add_to(terms, layout)
-        terms.typical_metric = float(np.median(layout._column_metric))
+        metric = layout._column_metric
+        terms.typical_metric = float(metric[0] if metric.strides == (0,) else np.median(metric))
         terms.is_even, terms.is_euclidean = layout._is_even, layout.norm == 2
         terms.has_ridge = bool(terms.ridge.any())
         terms.ridge, terms.linear = compact(terms.ridge), compact(terms.linear)
@@ -103,8 +104,10 @@ class SmoothTerms(SeparablePenalty):
     linear: Array | float = 0.0
 
     def _add_to(self, terms: LinkTerms, layout: Layout) -> None:
-        terms.ridge += self.ridge
-        terms.linear += self.linear
+        if np.any(self.ridge):  # zeros that are never written take no memory
+            terms.ridge += self.ridge
+        if np.any(self.linear):
+            terms.linear += self.linear
 
 
 def link_norms(theta: Array, layout: Layout) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from stratgm._typing import Array
+from stratgm.losses._layout import Layout
 from stratgm.penalties._couplings import Network
 from stratgm.penalties._emptying import ACCURACY, dual_norms, least_alpha
 from stratgm.penalties._separable import link_norms
@@ -103,6 +104,8 @@ def try_empty_network(problem: Problem, start: Start, options: SolveOptions) -> 
     thresholds = problem.link_terms.thresholds
     if not (solution.converged and thresholds[np.isfinite(thresholds)].any()):
         return solution
+    if np.count_nonzero(solution.theta.any(axis=0)) > _most_columns(layout):
+        return solution  # which spares several arrays as large as theta
     norms = link_norms(solution.theta, layout)
     links = norms.max(axis=0)[~layout.diagonal]
     faint = FAINT * np.sqrt(options.tol) * max(norms.max(), 1.0)
@@ -115,6 +118,11 @@ def try_empty_network(problem: Problem, start: Start, options: SolveOptions) -> 
     if empty.objective > solution.objective + slack * abs(solution.objective):
         return solution
     return solution._moved_to(empty)
+
+
+def _most_columns(layout: Layout) -> int:
+    """That the diagonal and the last links can have."""
+    return int(layout.sizes[layout.diagonal].sum() + LAST_LINKS * layout.sizes.max())
 
 
 def _penalizes_diagonal(problem: Problem) -> bool:

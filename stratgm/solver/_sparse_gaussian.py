@@ -32,6 +32,7 @@ INEXACTNESS = 1e-4  # of a row, as a share of what a row gained in the last swee
 SLOW, RELAXATION = 0.1, 1.5
 # The gap is measured once the next sweep's expected gain, times the ratio last found, is in tol.
 FIRST_GAP_PER_RISE = 1.0
+LEAST_CHANGE = 1e-3  # that is expected of the precisions, as a share of the gain
 WARM_RISE = 0.01  # what the first sweep is expected to gain, relative to one from cold
 ROUNDING = 1e-26  # of a sweep's gain, relatively
 
@@ -133,6 +134,10 @@ def _ascend(
             relaxation = RELAXATION
         is_last = sweep == options.max_iter or rise <= ROUNDING * size
         expected = rise * min(rise / before, 1.0) if sweep > 1 else rise
+        if sweep > 1:  # with many variables, W settles far later than the few links do
+            expected = min(
+                expected, max(sum(state.change for state in states), LEAST_CHANGE * rise)
+            )
         if not is_last and gap_per_rise * expected > options.tol * size:
             record.add(Iteration(rise**0.5, np.nan, gap_per_rise * expected / size, False))
             continue

@@ -111,3 +111,13 @@ def test_grouped_products(n):
     np.testing.assert_allclose(_groups.grouped_products(a, a, vertex, 4, weight), expected)
     applied = np.einsum("rij,rj->ri", expected[vertex], a)
     np.testing.assert_allclose(_groups.grouped_apply(expected, a, vertex), applied)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_scatter_built_in_panels_equals_the_whole_one(is_weighted, monkeypatch):
+    rng = np.random.default_rng(3)
+    a, vertex = rng.normal(size=(50, 60)), rng.integers(3, size=50)
+    weight = rng.random(50) if is_weighted else None
+    whole = _groups.grouped_scatter(a, vertex, 4, weight)
+    monkeypatch.setattr(_groups, "PANEL", 7)
+    np.testing.assert_allclose(_groups.grouped_scatter(a, vertex, 4, weight), whole, atol=1e-12)

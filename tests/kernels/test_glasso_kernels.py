@@ -51,11 +51,19 @@ def test_a_sweep_equals_its_twin(count, n, terms):
         np.testing.assert_allclose(links + np.diag(diagonal[k]), rows[k], atol=1e-8)
 
 
+@pytest.mark.parametrize("with_left", [True, False])
+def test_a_panel_of_several_strips_equals_the_unpacked_matrix(with_left):
+    packing, panel, start = Packing(70), np.empty((2, 21, 70)), 0 if with_left else 37
+    packed = np.random.default_rng(0).normal(size=(2, packing.size))
+    _glasso.unpack_panel(read_only(packed), 37, panel, with_left)
+    np.testing.assert_allclose(panel[:, :, start:], packing.unpack(packed)[:, 37:58, start:])
+
+
 def test_panels_and_sparse_forms_equal_the_unpacked_matrix():
     packing, rng = Packing(9), np.random.default_rng(0)
     packed = rng.normal(size=(2, packing.size)) * (rng.random((2, packing.size)) < 0.6)
     panel, again = np.empty((2, 4, 9)), np.zeros(packing.size)
-    _glasso.unpack_panel(read_only(packed), 3, panel)
+    _glasso.unpack_panel(read_only(packed), 3, panel, True)
     np.testing.assert_allclose(panel, packing.unpack(packed)[:, 3:7], rtol=1e-15)
     matrix = packing.to_sparse(packed[0])
     np.testing.assert_array_equal(matrix.toarray(), packing.unpack(packed[0]))

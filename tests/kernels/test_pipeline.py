@@ -133,18 +133,6 @@ def test_a_kernel_compiles_nothing_but_itself_and_each_subroutine_once():
     assert sum(event.is_start for _, event in recorder.buffer) == 2
 
 
-def either(terms):
-    if terms is None:
-        return terms.missing
-    return terms[0] if terms is not None else terms.missing
-
-
-@pytest.mark.skipif(not _jit.HAS_PIPELINE, reason="Numba's own pipeline compiles more")
-def test_the_branch_for_none_is_not_compiled_for_a_tuple_or_an_array():
-    kernel = compiled(either)
-    assert kernel((4, 5)) == kernel(np.array([4.0])) == 4
-
-
 @pytest.mark.parametrize("enabled", [True, False])
 def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(enabled):
     (gc.enable if enabled else gc.disable)()
