@@ -40,7 +40,7 @@ def problems(sectors_csv: Path | None = None, stocks_csv: Path | None = None) ->
         ),
         "radar": Problem("Radar: 1,000 × (30 × 30)", _radar, first_fit=True),
         "fused-100": _joint(10, 100, "fused", rho=1, seconds=4),
-        "group-100": replace(_joint(10, 100, "group", rho=1, seconds=4), first_fit=True),
+        "group-100": _joint(10, 100, "group", rho=1, seconds=4),
         "fused-500": _joint(3, 500, "fused", rho=1, seconds=12),
         "group-500": _joint(3, 500, "group", rho=1, seconds=12),
         "time-laplacian": _time_varying("laplacian", "Laplacian", 100.0, rho=2),

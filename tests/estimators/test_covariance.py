@@ -3,6 +3,7 @@
 import cvxpy as cp
 import networkx as nx
 import numpy as np
+import optima
 import pandas as pd
 import pytest
 import reference
@@ -28,39 +29,13 @@ def sample(seed, counts, n=4, is_complex=False):
     return X @ mixing * (1 + 0.2 * strata[:, None]), strata
 
 
-def objective_in_cvxpy(model, X, strata, precisions):
-    """``precisions[k]`` is a pair of expressions: the real and the imaginary part."""
-    options, n = model.get_params(), X.shape[1]
-    counts = np.bincount(strata, minlength=len(precisions))
-    weights = reference.loss_weights(counts, model.weighting)
-    total, constraints, links = 0.0, [], []
-    for k, (real, imag) in enumerate(precisions):
-        whole = cp.bmat([[real, -imag], [imag, real]]) if np.iscomplexobj(X) else real
-        constraints.append(whole >> 0)
-        if counts[k]:
-            S = X[strata == k].T @ X[strata == k].conj() / counts[k]
-            fit = cp.sum(cp.multiply(S.real, real) + cp.multiply(S.imag, imag))
-            total += weights[k] * (fit - cp.log_det(whole) * n / whole.shape[0])
-        links.append(cp.vstack([cp.vec(real, order="C"), cp.vec(imag, order="C")]).T)
-        total += model.trace * cp.trace(real) + model.ridge / 2 * cp.sum_squares(links[-1])
-    diagonal = np.eye(n, dtype=bool).ravel()
-    return total + reference.shared_terms(links, diagonal, model.graph_, options), constraints
-
-
 def assert_optimal(model, X, strata):
-    n, variables = X.shape[1], []
-    for _ in model.vertices_:
-        skew = cp.Variable((n, n)) if np.iscomplexobj(X) else cp.Constant(np.zeros((n, n)))
-        variables.append((cp.Variable((n, n), symmetric=True), skew - skew.T))
-    objective, constraints = objective_in_cvxpy(model, X, strata, variables)
-    if model.zeros is not None:
-        constraints += [real[i, j] == 0 for real, _ in variables for i, j in model.zeros]
     assert model.converged_
-    assert (
-        reference.relative_gap(model.objective_, reference.minimise(objective, constraints)) < 1e-5
-    )
+    assert reference.relative_gap(model.objective_, optima.covariance(model, X, strata)) < 1e-5
     fitted = [(cp.Constant(p.real), cp.Constant(p.imag)) for p in model.precision_]
-    assert objective_in_cvxpy(model, X, strata, fitted)[0].value == pytest.approx(model.objective_)
+    assert optima.covariance_objective(model, X, strata, fitted)[0].value == pytest.approx(
+        model.objective_
+    )
 
 
 @pytest.mark.parametrize("coupling", reference.COUPLINGS)

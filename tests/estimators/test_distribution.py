@@ -1,8 +1,8 @@
 """StratifiedDistribution against CVXPY and SciPy."""
 
-import cvxpy as cp
 import linear_reference as linear
 import numpy as np
+import optima
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -34,19 +34,7 @@ def test_the_objective_is_cvxpys(family, coupling):
     options = {"coupling": coupling, "strength": 0.1, "ridge": 0.01 * (coupling == "fused")}
     model = StratifiedDistribution(linear.GRAPH, family=family, standardize=False, **options)
     model.fit(X, strata=vertex)
-    theta = cp.Variable(model.mean_.shape)
-    X, at = 1.0 * (X[:, None] == np.unique(X) if X.ndim == 1 else X), theta[vertex]
-    if family == "gaussian":
-        total = cp.sum_squares(X - at) / 2
-    else:
-        A = {"bernoulli": cp.logistic, "poisson": cp.exp}.get(
-            family, lambda t: cp.log_sum_exp(t, 1)
-        )
-        total = cp.sum(A(at)) - cp.sum(cp.multiply(X, at))
-    links = [cp.reshape(theta[k], (-1, 1), order="C") for k in range(5)]
-    objective = total * 5 / len(X) + model.ridge / 2 * cp.sum_squares(theta)
-    is_diagonal = [False] * X.shape[1]
-    objective += reference.shared_terms(links, is_diagonal, linear.GRAPH, model.get_params(), 1)
+    objective, theta = optima.distribution_objective(model, X, vertex)
     assert reference.relative_gap(model.objective_, reference.minimise(objective)) < 1e-5
     theta.value = model.natural_
     assert objective.value == pytest.approx(model.objective_, rel=1e-9)

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import optima
 import pandas as pd
 import pytest
 import reference
@@ -16,28 +17,6 @@ TRIANGLE = graphs.Graph(3, [(0, 1), (1, 2), (0, 2)], [1.0, 0.5, 2.0])
 OFF = ~np.eye(4, dtype=bool)
 
 
-def regression(recordings, lags):
-    """Targets (N, n) and regressors (N, n * lags), by source and then lag."""
-    steps = [(x, t) for x in recordings for t in range(lags, len(x))]
-    past = [x[t - lags : t][::-1].T.ravel() for x, t in steps]
-    return np.array([x[t] for x, t in steps]), np.array(past)
-
-
-def optimum(model, recordings, zeros=None):
-    """``recordings[k]`` lists those of vertex k."""
-    options, n = model.get_params(), X.shape[1]
-    data = [regression(own, model.lags) for own in recordings]
-    weights = reference.loss_weights([len(Y) for Y, _ in data], model.weighting)
-    links = [cp.Variable((n * n, model.lags)) for _ in data]
-    total = reference.shared_terms(links, ~OFF.ravel(), model.graph_, options)
-    for (Y, H), weight, x in zip(data, weights, links, strict=True):
-        if len(Y):
-            A = cp.reshape(x, (n, n * model.lags), order="C")
-            total += weight * cp.sum_squares(Y - H @ A.T) / (2 * len(Y))
-    held = [] if zeros is None else [x[np.flatnonzero(zeros)] == 0 for x in links]
-    return reference.minimise(total, held)
-
-
 def plain(graph=TRIANGLE, **options):
     defaults = {"lags": 2, "alpha": 0.1, "strength": 0.07, "center": "none", "standardize": False}
     return StratifiedGranger(graph, **defaults | options)
@@ -49,7 +28,7 @@ def test_the_objective_is_cvxpys(coupling, diagonal):
     scaled = X * [1, 4, 0.3, 1]
     model = plain(coupling=coupling, penalize_diagonal=diagonal, fuse_diagonal=diagonal)
     model.fit(scaled, strata=STRATA)
-    best = optimum(model, [[scaled[k == STRATA]] for k in range(3)])
+    best = optima.granger(model, [[scaled[k == STRATA]] for k in range(3)])
     assert reference.relative_gap(model.objective_, best) < 1e-5
 
 
@@ -59,7 +38,7 @@ def test_trials_known_zeros_and_an_empty_vertex(coupling):
     zeros[[0, 2, 3], [1, 2, 0]] = True
     trials = {0: [X[:9], X[9:30], X[30:60]], 2: [X[105:108], X[108:]]}
     model = plain(coupling=coupling, fuse_diagonal=True, zeros=zeros, weighting="equal").fit(trials)
-    best = optimum(model, [trials[0], [], trials[2]], zeros)
+    best = optima.granger(model, [trials[0], [], trials[2]], zeros)
     assert reference.relative_gap(model.objective_, best) < 1e-5
     assert not model.coef_[:, :, zeros].any()
     assert list(model.counts_) == [54, 0, 76]
@@ -70,7 +49,9 @@ def test_more_coefficients_than_rows():
     parts = {k: X[k == STRATA][:9] for k in range(3)}
     model = plain(lags=3).fit(parts)
     assert (
-        reference.relative_gap(model.objective_, optimum(model, [[x] for x in parts.values()]))
+        reference.relative_gap(
+            model.objective_, optima.granger(model, [[x] for x in parts.values()])
+        )
         < 1e-5
     )
     assert np.isfinite(model.score(X, strata=STRATA))
@@ -80,7 +61,7 @@ def test_more_coefficients_than_rows():
 
 def test_known_zeros_can_make_a_short_recording_enough():
     model = plain(None, alpha=0, zeros=OFF).fit(X[:7])
-    Y, H = regression([X[:7, :1]], 2)
+    Y, H = optima.lagged_rows([X[:7, :1]], 2)
     expected = np.linalg.lstsq(H, Y[:, 0])[0]
     np.testing.assert_allclose(
         model.set_params(tol=1e-12).fit(X[:7]).coef_[0, :, 0, 0], expected, atol=1e-5
@@ -192,7 +173,7 @@ def test_refit_is_least_squares_on_each_vertexs_links():
     support = model.topology(threshold=0.02)
     assert (support[0] != support[2]).any()
     for k in range(3):
-        Y, H = regression([scaled[k == STRATA]], 2)
+        Y, H = optima.lagged_rows([scaled[k == STRATA]], 2)
         A = np.zeros((4, 8))
         for i in range(4):
             columns = np.repeat(support[k, i] | ~OFF[i], 2)
@@ -208,7 +189,7 @@ def test_a_refit_can_keep_fused_links_shared():
     links, total, same = [cp.Variable((16, 2)) for _ in range(3)], 0, []
     flat = model.coef_.reshape(3, 2, 16)
     for k, weight in enumerate(reference.loss_weights(model.counts_)):
-        Y, H = regression([X[k == STRATA]], 2)
+        Y, H = optima.lagged_rows([X[k == STRATA]], 2)
         total += weight * cp.sum_squares(Y - H @ cp.reshape(links[k], (4, 8), order="C").T) / len(Y)
         same.append(links[k][np.flatnonzero(~flat[k].any(axis=0))] == 0)
     for i, j in TRIANGLE.edges:

@@ -2,8 +2,8 @@
 
 import itertools
 
-import cvxpy as cp
 import numpy as np
+import optima
 import pandas as pd
 import pytest
 import reference
@@ -23,22 +23,6 @@ def answers(n_rows=180, n=4, seed=0):
     return 1.0 * (noise > np.linspace(-0.5, 1.0, n)), rng.integers(3, size=n_rows)
 
 
-def optimum(model, X, strata):
-    options, n = model.get_params(), X.shape[1]
-    weights = reference.loss_weights(np.bincount(strata, minlength=3), options["weighting"])
-    thetas, total = [cp.Variable((n, n), symmetric=True) for _ in weights], 0.0
-    for k, theta in enumerate(thetas):
-        total += options["ridge"] / 2 * cp.sum_squares(theta)
-        rows, counts = np.unique(X[strata == k], axis=0, return_counts=True)
-        for i in range(n * bool(len(rows))):
-            eta = np.where(np.arange(n) == i, 1.0, rows) @ theta[i]
-            losses = cp.logistic(eta) - cp.multiply(rows[:, i], eta)
-            total += weights[k] * counts @ losses / counts.sum()
-    links = [cp.reshape(theta, (n * n, 1), order="C") for theta in thetas]
-    total += reference.shared_terms(links, np.eye(n, dtype=bool).ravel(), GRAPH, options)
-    return reference.minimise(total), np.array([theta.value for theta in thetas])
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -51,7 +35,7 @@ def optimum(model, X, strata):
 def test_the_optimum_is_cvxpys(options):
     X, strata = answers()
     model = StratifiedIsing(GRAPH, **{"alpha": 0.02, "strength": 0.01} | options)
-    best, theta = optimum(model, X, strata)
+    best, theta = optima.ising(model, X, strata)
     assert reference.relative_gap(model.fit(X, strata=strata).objective_, best) < 2e-6
     model.set_params(tol=1e-10).fit(X, strata=strata)
     np.testing.assert_allclose(model.interaction_, theta, atol=2e-3)
@@ -61,7 +45,7 @@ def test_a_vertex_without_rows_borrows_from_its_neighbours():
     X, strata = answers()
     strata[strata == 1] = 0
     model = StratifiedIsing(GRAPH, alpha=0.01, strength=0.1, tol=1e-10).fit(X, strata=strata)
-    np.testing.assert_allclose(model.interaction_, optimum(model, X, strata)[1], atol=2e-3)
+    np.testing.assert_allclose(model.interaction_, optima.ising(model, X, strata)[1], atol=2e-3)
 
 
 def test_two_items_give_the_log_odds_ratio_of_their_table():

@@ -2,9 +2,9 @@
 
 import warnings
 
-import cvxpy as cp
 import linear_reference as linear
 import numpy as np
+import optima
 import pandas as pd
 import pytest
 import reference
@@ -44,12 +44,7 @@ def test_the_objective_is_cvxpys(kind, options):
     if model.standardize:
         centre = np.average(X, axis=0, weights=weight)
         scale = np.sqrt(np.average((X - centre) ** 2, axis=0, weights=weight))
-    is_intercept = np.tile([False, False, False, True], linear.outputs(kind))
-    theta = cp.Variable((5, len(is_intercept)))
-    objective = linear.losses(kind, (X - centre) / scale, y, vertex, weight, theta, model.weighting)
-    links = [cp.reshape(theta[k], (-1, 1), order="C") for k in range(5)]
-    objective += reference.shared_terms(links, is_intercept, linear.GRAPH, model.get_params(), 1)
-    objective += model.ridge / 2 * cp.sum_squares(theta[:, ~is_intercept])
+    objective, theta = optima.linear_objective(model, kind, (X - centre) / scale, y, vertex, weight)
     assert reference.relative_gap(model.objective_, reference.minimise(objective)) < 1e-5
 
     intercept = model.intercept_ + model.coef_ @ centre

@@ -1,8 +1,8 @@
-import cvxpy as cp
 import numpy as np
+import optima
 import pytest
-from path_models import FEEDBACK, RECURSIVE, TRUTH, covariance, frame, matrix, semidefinite_loss
-from reference import COUPLINGS, loss_weights, minimise, relative_gap, shared_terms
+from path_models import FEEDBACK, RECURSIVE, TRUTH, covariance, frame, matrix
+from reference import COUPLINGS, relative_gap
 from scipy.stats import multivariate_normal
 from sklearn.exceptions import ConvergenceWarning
 
@@ -18,28 +18,11 @@ def grouped(sizes):
     return np.vstack(parts), np.repeat(np.arange(len(sizes)), sizes)
 
 
-def optimum(model, X, strata):
-    """For center="none" and standardize=False."""
-    n, counts = X.shape[1], np.bincount(strata, minlength=len(model.graph_))
-    held = np.eye(n, dtype=bool) | (False if model.zeros is None else model.zeros)
-    paths = [cp.Variable((n, n)) for _ in counts]
-    total, constraints = 0, [A[held] == 0 for A in paths]
-    for k, weight in enumerate(loss_weights(counts, model.weighting)):
-        if weight:
-            S = X[strata == k].T @ X[strata == k] / counts[k] + model.epsilon * np.eye(n)
-            bound = model.noise_bound or np.linalg.eigvalsh(S)[0]
-            value, cone = semidefinite_loss(paths[k], S, bound)
-            total, constraints = total + weight * value, constraints + cone
-    links = [cp.reshape(A, (n * n, 1), order="C") for A in paths]
-    total += shared_terms(links, np.eye(n, dtype=bool).ravel(), model.graph_, model.get_params())
-    return minimise(total, constraints)
-
-
 def assert_optimal(sizes, **options):
     X, strata = grouped(sizes)
     model = StratifiedSEM(graphs.path(len(sizes)), center="none", standardize=False, **options)
     assert model.fit(X, strata=strata).converged_
-    assert relative_gap(model.objective_, optimum(model, X, strata)) < 1e-5
+    assert relative_gap(model.objective_, optima.sem(model, X, strata)) < 1e-5
     return model
 
 

@@ -1,7 +1,7 @@
 """StratifiedSpectral against CVXPY, SciPy and the definitions written out."""
 
-import cvxpy as cp
 import numpy as np
+import optima
 import pytest
 import reference
 from scipy import signal, stats
@@ -13,46 +13,6 @@ TRUTH = datasets.make_granger(3, n_vertices=3, density=0.3, n_changes=1, random_
 X, STRATA = TRUTH.sample([70, 50, 90], random_state=0)
 WINDOW = np.array([1.0, 2 / 3, 1 / 3])
 RAW = {"center": "none", "standardize": False}
-
-
-def blackman_tukey(recordings, window, n_freqs):
-    count = sum(map(len, recordings))
-    spectrum = 0
-    for m in range(1 - len(window), len(window)):
-        R = sum(x[abs(m) :].T @ x[: len(x) - abs(m)] for x in recordings) / count
-        waves = np.exp(-2j * np.pi * m * np.arange(n_freqs) / n_freqs)
-        spectrum = spectrum + window[abs(m)] * waves[:, None, None] * (R if m >= 0 else R.T)
-    return spectrum
-
-
-def optimum(model, recordings, zeros=None):
-    """With a Hermitian variable at every frequency, so without the conjugate symmetry."""
-    n, F = 3, model.n_freqs
-    weights = reference.loss_weights([len(x) for x in recordings], model.weighting)
-    total, links, constraints = 0, [], []
-    for x, weight in zip(recordings, weights, strict=True):
-        columns = []
-        for f in range(F):
-            real, upper = cp.Variable((n, n), symmetric=True), cp.Variable(n * (n - 1) // 2)
-            triangle = cp.vec_to_upper_tri(upper, strict=True)
-            imag = triangle - triangle.T
-            whole = cp.bmat([[real, -imag], [imag, real]])
-            columns += [cp.vec(real, order="C"), cp.vec(imag, order="C")]
-            if len(x):
-                S = blackman_tukey([x], model.window, F)[f]
-                fit = cp.sum(cp.multiply(S.real, real) + cp.multiply(S.imag, imag))
-                total += weight * (fit - cp.log_det(whole) / 2) / F
-            else:
-                constraints.append(whole >> 0)
-            if model.bound:
-                constraints.append(whole << model.bound * np.eye(2 * n))
-        links.append(cp.vstack(columns).T / np.sqrt(F))
-        if zeros is not None:
-            constraints.append(links[-1][np.flatnonzero(zeros)] == 0)
-    total += reference.shared_terms(
-        links, np.eye(n, dtype=bool).ravel(), model.graph_, model.get_params()
-    )
-    return reference.minimise(total, constraints)
 
 
 def plain(**options):
@@ -67,7 +27,7 @@ def plain(**options):
 def test_the_objective_is_cvxpys(coupling, options):
     scaled = X * [1, 3, 0.5]
     model = plain(coupling=coupling, **options).fit(scaled, strata=STRATA)
-    best = optimum(model, [scaled[k == STRATA] for k in range(3)])
+    best = optima.spectral(model, [scaled[k == STRATA] for k in range(3)])
     assert reference.relative_gap(model.objective_, best) < 1e-5
     eigenvalues = np.linalg.eigvalsh(model.precision_)
     assert eigenvalues.min() > 0
@@ -79,14 +39,14 @@ def test_steep_spectra_are_scaled_by_frequency_and_match_cvxpy(coupling):
     red = signal.lfilter([1], [1, -0.9], X, axis=0)
     model = plain(coupling=coupling, n_freqs=3)
     assert not model._problem(model._summary(red, strata=STRATA)).link_terms.is_even
-    best = optimum(model.fit(red, strata=STRATA), [red[k == STRATA] for k in range(3)])
+    best = optima.spectral(model.fit(red, strata=STRATA), [red[k == STRATA] for k in range(3)])
     assert reference.relative_gap(model.objective_, best) < 1e-5
 
 
 @pytest.mark.parametrize("coupling", ["laplacian", "fused", "network"])
 def test_known_zeros_and_an_empty_vertex(coupling):
     model = plain(coupling=coupling, zeros=[(0, 2)], n_freqs=3).fit({0: X[:70], 2: X[120:]})
-    best = optimum(model, [X[:70], X[:0], X[120:]], np.eye(3, k=2, dtype=bool))
+    best = optima.spectral(model, [X[:70], X[:0], X[120:]], np.eye(3, k=2, dtype=bool))
     assert reference.relative_gap(model.objective_, best) < 1e-5
     assert not model.precision_[:, :, 0, 2].any()
 
@@ -100,7 +60,7 @@ def test_an_empty_vertex_that_alpha_makes_singular_is_warned_of():
 def test_without_a_penalty_it_inverts_the_estimate(n_freqs):
     trials = [X[:20] * [1, 100, 0.1], X[20:70] * [1, 100, 0.1]]
     model = StratifiedSpectral(window=WINDOW, n_freqs=n_freqs, center="none").fit({"a": trials})
-    expected = np.linalg.inv(blackman_tukey(trials, WINDOW, n_freqs))
+    expected = np.linalg.inv(optima.blackman_tukey(trials, WINDOW, n_freqs))
     np.testing.assert_allclose(model.precision_[0], expected, rtol=1e-6)
     np.testing.assert_allclose(
         model.at("a").link_norms, np.sqrt(np.mean(abs(expected) ** 2, axis=0)), rtol=1e-6

@@ -45,7 +45,7 @@ def links(blocks, n):
     return cp.vstack(columns).T
 
 
-def optimum(model, recordings):
+def optimum(model, recordings, **settings):
     """The least objective for a fitted model's options; a recording per vertex, or None."""
     options, n = model.get_params(), len(model.variables_)
     order, (i, j) = n * (model.lags + 1), np.triu_indices(n)
@@ -63,4 +63,4 @@ def optimum(model, recordings):
         if model.zeros is not None:
             constraints.append(all_links[-1][np.flatnonzero(model.zeros[i, j])] == 0)
     total += reference.shared_terms(all_links, i == j, model.graph_, options, model.norm)
-    return reference.minimise(total, constraints)
+    return reference.minimise(total, constraints, **settings)

@@ -35,8 +35,15 @@ def covariance(X):
 
 
 def semidefinite_loss(A, S, bound):
-    """The loss and its constraints, with the 2n x 2n cone and a free Psi."""
-    n = len(S)
-    block = cp.Variable((2 * n, 2 * n), PSD=True)
-    constraints = [block[n:, :n] == np.eye(n) - A, block[n:, n:] << bound * np.eye(n)]
-    return cp.trace(S @ block[:n, :n]) - cp.log_det(block[:n, :n]), constraints
+    """The loss and its constraints, with the 2n x 2n cone and a free Psi.
+
+    The cone's blocks are whitened, or the solver's tolerance would be large beside a small bound.
+    """
+    n, root = len(S), np.linalg.cholesky(S + bound * np.eye(len(S)))
+    block, whitened = (
+        cp.Variable((2 * n, 2 * n), PSD=True),
+        np.linalg.solve(root, np.linalg.solve(root, S).T),
+    )
+    constraints = [block[n:, :n] == (np.eye(n) - A) @ root / bound**0.5, block[n:, n:] << np.eye(n)]
+    loss = cp.trace(whitened @ block[:n, :n]) - cp.log_det(block[:n, :n])
+    return loss + 2 * np.log(root.diagonal()).sum(), constraints

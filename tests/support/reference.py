@@ -43,11 +43,11 @@ def shared_terms(links, is_diagonal, graph, options, norm=2):
     return total
 
 
-def minimise(objective, constraints=()):
+def minimise(objective, constraints=(), **settings):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        problem.solve(solver=cp.CLARABEL)
+        problem.solve(solver=cp.CLARABEL, **settings)
     assert problem.status in ("optimal", "optimal_inaccurate"), problem.status
     return problem.value
 
