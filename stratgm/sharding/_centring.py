@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import reduce
 from operator import add
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class CentringPiece(Smoother, FlowSide):
         """The piece as one vertex, and the squares within its own vertices."""
         moments, extent = self.moments, Extent.of(self.moments.counts, self.graph.weights, False)
         mean = moments.pooled_mean() if extent.total else moments.means[0]
-        return _around(moments, mean, mean), moments.squares, extent
+        return around(moments, mean, mean), moments.squares, extent
 
     def begin(self, pooled: Array, unit: Array, vertices: Array, n_vertices: int) -> Any:
         """Set up the smoothing of the means. ``vertices`` are the piece's in the whole graph."""
@@ -68,16 +69,11 @@ class CentringPiece(Smoother, FlowSide):
         return self.system.solve(rhs, self.z if is_warm else None, accuracy)
 
 
-def _around(moments: Moments, centres: Array, mean: Array) -> Moments:
+def around(moments: Moments, centres: Array, mean: Array) -> Moments:
     """One vertex at ``mean``, with the squared distances of the rows from their ``centres``."""
     total = moments.counts.sum()
     squares = moments.mean_square(centres) * total if total else moments.squares
     return Moments(np.array([total]), mean[None], squares)
-
-
-def centred(piece: CentringPiece, center: str | None, pooled: Array) -> tuple[Array, Moments]:
-    centres = piece.centres(center, pooled)
-    return centres, _around(piece.moments, centres, pooled)
 
 
 class _AcrossPieces:
@@ -120,8 +116,12 @@ def choose_scaling_in_pieces(
     reader: Reader,
     profiles: list[Any],
     schema: Schema,
+    kept: Path | None,
 ) -> Scaling:
-    """Each piece writes its centres. The result's means are those of no vertex in particular."""
+    """Each piece writes its centres. The result's means are those of no vertex in particular.
+
+    ``kept`` is a snapshot that has the smoothed means already.
+    """
     parts, within, extents = zip(*rounds.round("as_one"), strict=True)
     whole, schema = reduce(Moments.merge, parts), replace(schema, graph=Graph(1))
     if not whole.counts.any():
@@ -134,10 +134,11 @@ def choose_scaling_in_pieces(
     reader.scaling(whole, profiles, schema)  # refuses constant columns
     extent = reduce(add, extents) + Extent.of(np.empty(0), seam.graph.weights, is_connected)
     pooled, squares = whole.means[0], np.sum(within, axis=0)
-    if center == "auto" and extent.n_seen > 1:
+    kept = kept if center == "auto" else None
+    if center == "auto" and extent.n_seen > 1 and not kept:
         unit = np.sqrt(whole.squares / extent.total)
         missed, widths, separable = zip(*rounds.round("smooth_from", pooled, unit), strict=True)
         smoothing = _AcrossPieces(rounds, seam, widths[0], extent.n_vertices < COARSE_FROM)
         Search(smoothing, extent, squares / unit**2, np.sum(missed, axis=0)).run(all(separable))
-    whole = reduce(Moments.merge, rounds.round("write_means", center, pooled))
+    whole = reduce(Moments.merge, rounds.round("write_means", center, pooled, kept))
     return reader.scaling(whole, profiles, schema)

@@ -299,7 +299,7 @@ class _Fit:
         of_ends, others = zip(*workers.round("gather_moments"), strict=True)
         is_connected = join_components(seam, list(of_ends))[1] + sum(others) == 1
         profiles = [profile for own, _ in notes for profile in own]
-        found = scan.reader, profiles, scan.schema
+        found = scan.reader, profiles, scan.schema, self.snapshots.with_means()
         return choose_scaling_in_pieces(workers, seam, is_connected, *found), census
 
     def _build(self, scaling: Scaling, census: Census) -> None:

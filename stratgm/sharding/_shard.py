@@ -27,8 +27,9 @@ from stratgm.distributed._backend import Call, Parcel
 from stratgm.graphs import Graph
 from stratgm.graphs._partition import Strength
 from stratgm.penalties._couplings import Coupling, Separate
-from stratgm.sharding._centring import CentringPiece, centred
+from stratgm.sharding._centring import CentringPiece, around
 from stratgm.sharding._passes import Passes, SeriesPasses
+from stratgm.sharding._snapshots import means_name
 from stratgm.sharding._surroundings import Components, Surroundings, with_extras
 from stratgm.solver._checkpoint import Checkpoint
 from stratgm.solver._piece import Piece
@@ -101,10 +102,13 @@ class Shard:
     def smooth_from(self, pooled: Array, unit: Array) -> Any:
         return self.stage.begin(pooled, unit, self.vertices, len(self.graph))
 
-    def write_means(self, center: str | None, pooled: Array) -> Any:
-        means, moments = centred(self.stage, center, pooled)
+    def write_means(self, center: str | None, pooled: Array, kept: Path | None = None) -> Any:
+        """``kept`` is a snapshot with the means. If they do not fit, `restore` will say why."""
+        means = self.stage.centres(center, pooled)
+        if kept and (file := kept / f"{means_name(self.number)}.npy").exists():
+            means = stored if (stored := np.load(file)).shape == means.shape else means
         write_arrays(self.means.folder / str(self.number), {"means": means})
-        self.stage = self.passes
+        moments, self.stage = around(self.stage.moments, means, pooled), self.passes
         return moments
 
     # The problem
@@ -173,7 +177,10 @@ class Shard:
         return Checkpoint(folder / f"{self.number}.checkpoint", self.problem, labels)
 
     def save(self, folder: Path) -> bool:
-        checkpoint = self._checkpoint(folder)
+        checkpoint, reader = self._checkpoint(folder), self.task.plan.reader
+        # Without a coupling, a checkpoint would not notice that the graph had changed.
+        if getattr(reader, "center", None) == "auto" and not isinstance(self.coupling, Separate):
+            write_arrays(folder, {means_name(self.number): self.means.shard("means", self.number)})
         checkpoint.save(_Alone(self.stage))
         return not checkpoint.has_failed
 

@@ -7,6 +7,9 @@ The file is the user's ``checkpoint``, or else lies in the fit's work folder. It
 
 It is replaced only when every piece has written, so it always names a whole snapshot. The number of
 pieces is part of it, and a fit that resumes deals the same pieces to whatever workers it has.
+
+Smoothed means are found only roughly, so a later release might find others, and its losses would not
+be those of the checkpoint. Each piece therefore keeps its means beside its checkpoint.
 """
 
 from __future__ import annotations
@@ -40,6 +43,10 @@ class Snapshot:
     cut: str
     folder: str  # in the store
     state: Parcel | None
+
+
+def means_name(piece: int) -> str:
+    return f"{piece}.means"
 
 
 def is_ordinary(path: Path | None) -> bool:
@@ -76,6 +83,12 @@ class Snapshots:
             is_newer = False
         fault = "from a newer release of stratgm" if is_newer else "damaged"
         raise ValueError(f"the checkpoint {self.path} is {fault}; name another file in checkpoint=")
+
+    def with_means(self) -> Path | None:
+        """The last snapshot's folder, if it has the pieces' smoothed means."""
+        if self.last and (self.place / self.last.folder / f"{means_name(0)}.npy").exists():
+            return self.place / self.last.folder
+        return None
 
     def save(self, rounds: Rounds, seam: Seam, state: Parcel | None) -> None:
         """A full disk must not cost the fit, so it only warns, and tries again next time."""

@@ -18,7 +18,7 @@ import stratgm
 from stratgm import StratifiedCovariance, StratifiedRegressor, graphs
 from stratgm.distributed import RayBackend, _pace
 from stratgm.estimators._base import StratifiedEstimator
-from stratgm.sharding import _fit
+from stratgm.sharding import _centring, _fit
 from stratgm.storage._store import by_vertex_names
 
 NEED_ALL = "factors", "tails", "copula"
@@ -200,6 +200,22 @@ def test_it_resumes_with_another_number_of_workers(backend, tmp_path):
     with pytest.raises(ValueError, match="another problem"):
         model.set_params(alpha=0.2).fit(rows)
     assert stratgm.load(backend.store).alpha == 0.05  # the failed fit replaced nothing
+
+
+@pytest.mark.slow
+def test_a_checkpoint_outlives_a_change_in_how_means_are_smoothed(backend, tmp_path, monkeypatch):
+    model, expected, rows = fused_on_files(tmp_path)
+    model.set_params(backend=backend, checkpoint=tmp_path / "fit.checkpoint")
+    with pytest.warns(ConvergenceWarning):
+        clone(model).set_params(max_iter=25).fit(rows)
+    monkeypatch.setattr(_centring, "Search", None)
+    assert model.fit(rows).objective_ == pytest.approx(expected.objective_, rel=1e-8)
+    np.testing.assert_allclose(model.mean_, expected.mean_, atol=1e-6)
+    with pytest.raises(ValueError, match="another problem"):
+        clone(model).set_params(center="pooled").fit(rows)
+    frame = pd.read_parquet(rows)
+    with pytest.raises(ValueError, match="another problem"):
+        model.fit(files(frame + 0.1 * (frame.dtypes == "float64"), tmp_path / "moved"))
 
 
 @pytest.mark.slow
