@@ -163,8 +163,13 @@ def select(
     return table
 
 
-def with_way_out(error: ValueError, variables: list[str], kind: Kind) -> ValueError:
-    """The reader's advice to leave a column out, with the flags that do it in a fit."""
+def with_way_out(
+    error: ValueError, variables: list[str], kind: Kind, are_named: bool
+) -> ValueError:
+    """The reader's advice to leave a column out, with the flags that do it in a fit.
+
+    Variables that ``--columns`` has named cannot be excluded.
+    """
     text, flags = str(error), "with --exclude"
     if "is not a number" in text:
         others = ["--by"]
@@ -174,7 +179,12 @@ def with_way_out(error: ValueError, variables: list[str], kind: Kind) -> ValueEr
             others.append("--time")
         flags += f" (or give it to {' or '.join(others)})"
     if any(f"column {name!r}" in text for name in variables):
-        text = re.sub(r"([Ll]eave (the column|that column|it) out)", rf"\1 {flags}", text)
+        if kind.models_gaps:
+            text = re.sub(
+                r"Fill it in, or (pass --drop)", r"Fill it in, pass --missing model, or \1", text
+            )
+        if not are_named:
+            text = re.sub(r"([Ll]eave (the column|that column|it) out)", rf"\1 {flags}", text)
     return ValueError(text)
 
 

@@ -302,7 +302,7 @@ def _explained(
             return ValueError(
                 f"{twins}, so a recording is too short for the lags. Spell them alike"
             )
-    return with_way_out(error, [] if args.columns else roles.variables, args.kind)
+    return with_way_out(error, roles.variables, args.kind, bool(args.columns))
 
 
 def _check_files(args: Namespace) -> None:

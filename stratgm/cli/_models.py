@@ -250,6 +250,10 @@ class Kind:
     def options(self) -> tuple[Option, ...]:
         return self.own + self.shared
 
+    @property
+    def models_gaps(self) -> bool:
+        return _MODELLED_GAPS in self.options
+
     @cached_property
     def estimator_class(self) -> type[Estimator]:
         return _resolved(self.estimator, "stratgm")

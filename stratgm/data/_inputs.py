@@ -221,7 +221,7 @@ def _column_numbers(column: Any, name: Any, dated: bool) -> Array:
     times = "in time= if it holds the times, " if dated else ""
     raise ValueError(
         f"column {name!r} of X is not numeric (it is {column.dtype}); "
-        f"name it {times}in by= if it holds the strata, or drop it"
+        f"name it {times}in by= if it holds the strata, recode it as numbers, or drop it"
     )
 
 

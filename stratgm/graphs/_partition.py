@@ -20,6 +20,7 @@ from stratgm.graphs._edges import product_edges, product_weights
 from stratgm.graphs._graph import Graph
 
 WORK_LEVELS = 10  # of a vertex of average work, as METIS takes whole numbers
+STEPS_POWER = 0.25  # of a cut's weight, with which the steps of conjugate gradients grow
 
 Strength = float | Mapping[str, float]
 
@@ -163,11 +164,11 @@ def _of_product(graph: Graph, count: int) -> Cutting | None:
     leaves, counts = graph._leaves, [1] * len(graph._leaves)
 
     def cut_share(leaf: Graph, pieces: int) -> float:
-        """The edges that are cut, per vertex."""
+        """The edges that are cut, per vertex. The flows along heavy ones take more steps."""
         if 2 * pieces > len(leaf):
             return math.inf
         regions = _of_any(leaf, pieces)
-        return len(regions.edges(len(regions))) / len(leaf)
+        return float(np.sum(leaf.weights[regions.edges(len(regions))] ** STEPS_POWER)) / len(leaf)
 
     for prime in _prime_factors(count) if count > 1 else ():
         pairs = list(zip(leaves, counts, strict=True))

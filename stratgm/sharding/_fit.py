@@ -11,7 +11,7 @@ import math
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -46,7 +46,7 @@ from stratgm.sharding._surroundings import join_components, surroundings
 from stratgm.solver._by_pieces import ByPieces, for_pieces
 from stratgm.solver._checkpoint import CHECKPOINT_SECONDS, checkpoint_path
 from stratgm.solver._cut import Cut, Seam
-from stratgm.solver._problem import STIFFEST_CUT, history_length
+from stratgm.solver._problem import STIFFEST_CUT, TOO_STIFF, history_length
 from stratgm.solver._recovery import iterate_safely
 from stratgm.solver._solution import Record, Solution, warn_of_no_convergence
 from stratgm.storage._shards import map_cutting, write_arrays, write_cutting
@@ -252,7 +252,11 @@ class _Fit:
             if is_mapped:
                 return MappedGraph.of(self.results / "graph"), map_cutting(self.results, 1)
         graph = as_graph(given)
-        cutting = partition(graph, last.n_pieces if last else self._n_workers(len(graph)) * width)
+        strength = self.model.strength
+        weighted = graph.scaled(strength) if isinstance(strength, Mapping) else graph
+        cutting = partition(
+            weighted, last.n_pieces if last else self._n_workers(len(graph)) * width
+        )
         write_cutting(self.results, cutting)
         return graph, cutting
 
@@ -313,7 +317,7 @@ class _Fit:
         if plan.coupling.stored_name == "laplacian" and (
             plan.coupling.graph.weights.max() > STIFFEST_CUT * mean_weight
         ):
-            raise _Unsuited("the edges are rigid")
+            raise _Unsuited(TOO_STIFF)
         joined = list(of_ends)
         if not isinstance(plan.coupling, Separate):
             joined = join_components(plan.seam, joined)[0]

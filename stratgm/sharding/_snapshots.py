@@ -8,8 +8,8 @@ The file is the user's ``checkpoint``, or else lies in the fit's work folder. It
 It is replaced only when every piece has written, so it always names a whole snapshot. The number of
 pieces is part of it, and a fit that resumes deals the same pieces to whatever workers it has.
 
-Smoothed means are found only roughly, so a later release might find others, and its losses would not
-be those of the checkpoint. Each piece therefore keeps its means beside its checkpoint.
+Smoothed means are found only roughly, so a later release might find others, and its losses would
+not be those of the checkpoint. Each piece therefore keeps its means beside its checkpoint.
 """
 
 from __future__ import annotations

@@ -176,8 +176,8 @@ class ByPieces(Rounds, Workers):
         if isinstance(self.plan.coupling, Group):
             self._solve_group()
         elif self.cut:
-            inner = 0.0 if self.reduction == RESUMED_REDUCTION else accuracy
-            self.solve_flows(self.cut, accuracy, inner, self.reduction)
+            self.inner = 0.0 if self.reduction == RESUMED_REDUCTION else accuracy
+            self.solve_flows(self.cut, accuracy, self.inner, self.reduction)
             self.reduction = REDUCTION
         else:
             share = accuracy / np.sqrt(len(self.plan))
@@ -217,6 +217,9 @@ class ByPieces(Rounds, Workers):
             self.terms += np.sqrt(np.sum(rest, axis=0)) @ self.group
         elif cut:
             self.terms += cut.evaluate(self.plan.seam.by_end(rest))
+            # Even from the optimum, the pieces first drift apart and are pushed back. The errors
+            # of that show in no residual, and in the first iteration they have no bound.
+            self.terms[1] -= self.inner**2 / 2
         return np.sum(numbers, axis=0)
 
     # Whole arrays, which come here only for results, checkpoints and recovery

@@ -188,9 +188,10 @@ class Cut:
         """These edges' terms of the objective at the ends' candidate, and of the Lagrangian."""
         if self.copy is None:
             roots = self.roots
-            at_z = np.divide(self.flow, roots, out=np.zeros_like(roots), where=roots > 0)
-            weighted = roots * (self.incidence @ latest), at_z + self.residual
-            return np.array([np.vdot(differences, differences) / 2 for differences in weighted])
+            # z is optimal for the flows, so these are its multipliers, however inexact they are.
+            flows = np.divide(self.flow, roots, out=np.zeros_like(roots), where=roots > 0)
+            upper = np.square(roots * (self.incidence @ latest)).sum() / 2
+            return np.array([upper, np.vdot(flows, flows / 2 + self.residual)])
         split = self.copy.split
         lower = alone(split.value(self.copy.p)) + self.copy.dual_product()
         return np.array([alone(split.value(self.incidence @ latest)), lower])

@@ -33,6 +33,7 @@ HISTORY_COPIES = 6
 SMALL_HISTORY = 100_000
 # Across an edge this much heavier than a vertex's loss, rounding in a piece's flows would show.
 STIFFEST_CUT = 1e9
+TOO_STIFF = "strength makes the edges rigid, at over a billion times a vertex's weight"
 
 
 def loss_weights(counts: Array, weighting: str) -> Array:
@@ -127,7 +128,7 @@ class Problem:
         if not takes_any_vertices(self.loss):
             return f"{type(self.loss).__name__} can only be cut into ranges of vertices"
         heaviest = coupling.graph.weights.max() if isinstance(coupling, Laplacian) else 0.0
-        return "its edges are rigid" if heaviest > STIFFEST_CUT * self.weights.mean() else None
+        return TOO_STIFF if heaviest > STIFFEST_CUT * self.weights.mean() else None
 
     def pieces(self, count: int) -> Pieces:
         """The last is kept, since choosing between pieces and columns cuts the graph too."""

@@ -71,7 +71,7 @@ class StoppingRule:
         unseen = unseen if cross is None else curvature_bound + cross
         gap = max(self.objective - lagrangian, 0.0) + unseen
         self.proven = np.nan if cross is None else float(gap)
-        if not np.isfinite(gap + lagrangian):
+        if not np.isfinite([gap, lagrangian]).all():
             self.gap, self.gap_per_square = np.inf, 4 * self.gap_per_square
             return is_best
         self.scale = max(abs(self.objective), self.floor)

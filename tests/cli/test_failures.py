@@ -142,3 +142,9 @@ def test_json_has_no_infinities(data):
 )
 def test_rewording(library, command):
     assert reword(library, "t.csv", [5, 9]) == command
+
+
+def test_a_gap_is_met_with_the_ways_out_that_the_model_has(data):
+    data.assign(b=data.b.mask(data.index == 3)).to_csv("gaps.csv", index=False)
+    assert "--missing model" in refusal("fit covariance gaps.csv --columns a,b,c")
+    assert "--missing model" not in refusal("fit granger gaps.csv --columns a,b,c")

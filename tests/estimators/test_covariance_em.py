@@ -1,5 +1,7 @@
 """Gaps and heavy tails against a plain EM, SciPy and closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import reference
 from scipy import optimize, stats
 
 from stratgm import StratifiedCovariance, Tuned, graphs
+from stratgm.estimators._covariance._observed import warn_of_inflated
 
 
 def sample(counts, n=4, share=0.2, seed=0):
@@ -156,6 +159,19 @@ def test_an_absent_variable_that_turns_into_a_hidden_factor_is_reported():
     model = StratifiedCovariance(graphs.path(2), missing="model", strength=3.0, tol=1e-4)
     with pytest.warns(RuntimeWarning, match="vertex 0 never measures 0, and the fit uses it"):
         model.fit(X * np.where(strata, 1, 2)[:, None], strata=strata)
+
+
+def test_every_inflated_variable_is_named():
+    statistics = {"counts": np.ones(3), "centring": SimpleNamespace(seen=np.c_[[0, 0, 1], [1] * 3])}
+    schema = SimpleNamespace(graph=graphs.path(list("abc")), variables=["x", "y"])
+    covariances = np.array([np.diag([v, 1.0]) for v in (900, 200, 1)])
+    with pytest.warns(RuntimeWarning, match=r"'a' never measures 'x'.*900 times.*\('b', 'x'\)"):
+        warn_of_inflated(SimpleNamespace(statistics=statistics, schema=schema), covariances)
+
+
+def test_latent_is_no_switch():
+    with pytest.raises(ValueError, match="price of hidden factors, not True"):
+        StratifiedCovariance(latent=True).fit(np.eye(3))
 
 
 @pytest.mark.parametrize("df", [None, 5.0])

@@ -92,6 +92,28 @@ def test_any_stiffness_takes_about_the_local_iterations(strength):
     assert cut.n_iter <= 1.3 * local.n_iter + 3
 
 
+@pytest.mark.parametrize("strength", [1e4, 1e5, 1e6, 1e7])
+@pytest.mark.parametrize("is_product", [True, False])
+def test_a_start_at_the_optimum_does_not_hide_the_error_of_the_flows(is_product, strength):
+    rng, graph = np.random.default_rng(0), graphs.grid(20, 20)
+    graph = graph if is_product else graphs.Graph(400, graph.edges)
+    strata = rng.integers(400, size=4000)
+    X = rng.normal(size=(4000, 4)) * (1 + np.outer(strata, [0, 1, 2, 3]) / 100)
+    model = stratgm.StratifiedCovariance(graph, strength=strength, center="pooled")
+    labels = [graph.labels[k] for k in strata]
+    best = model.set_params(tol=1e-10).fit(X, strata=labels).objective_
+    model.set_params(tol=1e-6, backend=InPieces(2)).fit(X, strata=labels)
+    assert model.converged_
+    assert model.objective_ == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize(("strength", "shape"), [((1e6, 0.01), (40, 10)), ((0.01, 1e6), (10, 40))])
+def test_a_product_is_cut_across_its_weak_factor(strength, shape):
+    grid = graphs.product(a=graphs.path(40), b=graphs.path(40))
+    cutting = partition(grid.scaled(dict(zip("ab", strength, strict=True))), 4)
+    assert cutting.subgraph(grid, 0)._shape == shape
+
+
 def test_only_the_cuts_travel():
     backend = InPieces(4)
     solution = solve(graphs.grid(200, 200), "laplacian", tol=1e-6, backend=backend)

@@ -244,6 +244,11 @@ class StratifiedCovariance(SecondMomentEstimator):
         super()._check_options()
         non_negative("trace", self.trace)
         non_negative("ridge", self.ridge)
+        if isinstance(self.latent, bool):
+            raise ValueError(
+                f"latent is the price of hidden factors, not {self.latent}; give a positive "
+                "number, or let Tuned choose one"
+            )
         if self.latent is not None and not non_negative("latent", self.latent):
             raise ValueError(
                 "latent is the price of hidden factors, and at 0 they would explain everything; "

@@ -87,10 +87,17 @@ def warn_of_inflated(summary: Summary, covariances: Array) -> None:
     ratios[summary.statistics["counts"] == 0] = 0.0
     k, j = np.unravel_index(ratios.argmax(), ratios.shape)
     if ratios[k, j] > INFLATED:
+        labels, names = summary.schema.graph.labels, summary.schema.variables
+        others = [
+            (int(at), int(i)) for at, i in np.argwhere(ratios > INFLATED) if (at, i) != (k, j)
+        ]
+        more = listing(((labels[at], names[i]) for at, i in others), len(others))
         warn(
-            f"vertex {summary.schema.graph.labels[int(k)]!r} never measures "
-            f"{summary.schema.variables[j]!r}, and the fit uses it there as a hidden factor, with "
+            f"vertex {labels[int(k)]!r} never measures "
+            f"{names[j]!r}, and the fit uses it there as a hidden factor, with "
             f"{ratios[k, j]:,.0f} times its greatest variance elsewhere. Do not trust its links "
-            "or imputed values there; raise strength, or set latent.",
+            "or imputed values there; raise strength, or set latent."
+            + f" The same holds for the (vertex, variable) {more}."
+            * bool(others),
             RuntimeWarning,
         )
