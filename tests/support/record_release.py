@@ -221,15 +221,23 @@ def write_rows(path):
     np.savez_compressed(path, **dict(zip("wxyz", X.T, strict=True)), **labels, **targets)
 
 
+def described(value):
+    """A forecaster may fit its ``model_`` on demand, in a time that is no answer."""
+    found = recorded.describe(value)
+    if isinstance(value, stratgm.CovarianceForecaster):
+        del found["model_"]["history_"]["seconds"]
+    return found
+
+
 def answers(names, refused):
-    found = {"model": recorded.describe(names["model"])}
+    found = {"model": described(names["model"])}
     for method in recorded.public_names(names["model"])[1]:
         if method.startswith(SCIKIT_LEARNS) or method in refused:
             continue
         errors = []
         for question in (template.format(method) for template in QUESTIONS[method]):
             try:
-                found[question] = recorded.describe(recorded.ask(question, names))
+                found[question] = described(recorded.ask(question, names))
             except (AttributeError, KeyError, TypeError, ValueError) as error:
                 errors.append(error)
         if len(errors) == len(QUESTIONS[method]):
