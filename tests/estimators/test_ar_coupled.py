@@ -85,6 +85,22 @@ def test_badly_conditioned_series_converge(X, lags, coupling):
     assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
 
 
+@pytest.mark.parametrize("coupling", ["laplacian", "fused"])
+def test_nearly_collinear_series_converge_without_a_penalty(coupling):
+    """The last of these is the difference of two others, to within 0.01."""
+    model = StratifiedAR(graphs.path(3), coupling=coupling, strength=0.1, max_iter=500)
+    model.fit(levels(12), strata=np.arange(203) * 3 // 203)
+    assert model.converged_
+    assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
+
+
+@may_be_inexact
+def test_so_do_they_at_four_lags_on_one_vertex():
+    model = StratifiedAR(lags=4, alpha=0.001, norm=1).fit(levels(12))
+    assert model.converged_
+    assert model.duality_gap_ <= 1e-6 * abs(model.objective_)
+
+
 def band_zeros(n):
     return np.abs(np.subtract.outer(range(n), range(n))) > 1
 

@@ -32,8 +32,12 @@ TO_BOUNDARY, CLEARANCE = 0.99, 0.05  # of the slacks, and of V
 ACCURACY = 0.02  # of a step's energy
 STIFF_ACCURACY, LATE_ACCURACY = 10.0, 1e-4  # of mu
 MOST_STEPS, MOST_REFINEMENTS, MOST_STALLS = 200, 8, 4
+PATIENCE, LEAST_FALL = 10, 0.9  # measurements, in which the proven gap must fall to this share
 MOST_STIFF, STIFF_ENTRIES = 8, 2e7  # directions per vertex, and the size of all their columns
 MOST_BLOCK_ENTRIES = 4e7
+# Nearly collinear series defeat the model by links. A system of N unknowns can instead be
+# factorised whole, for the price of (N / UNKNOWNS_PER_STEP)^3 steps of conjugate gradients.
+MOST_UNKNOWNS, UNKNOWNS_PER_STEP = 1500, 100
 # The search for a start adds this to C's diagonal, and takes it back by shares of V's least
 # eigenvalue, which a step at best doubles. It gives up once that is so small a part of the rest.
 FIRST_SHIFT, TAKEN_BACK, HOPELESS = 0.01, 0.4, 1e-3
@@ -56,6 +60,7 @@ class InteriorPoint:
         self.dual, self.form, self.packing = dual, dual.form, dual.packing
         form, self.u = dual.form, INSIDE * u
         self.links = LinkBlocks(len(dual.C), self.packing.link_sizes)
+        self.is_whole = False
         self.rows = form.rows[MAXIMUM], form.rows[EUCLIDEAN]
         self.balls: tuple[Polytopes | Spheres, ...] = (
             Polytopes(form.starts_of(MAXIMUM), self.u[form.rows[MAXIMUM]]),
@@ -74,7 +79,7 @@ class InteriorPoint:
 
     def run(self) -> Iterator[tuple[float, float]]:
         """Yield each step's residual and the gap that it expects; end when none gains more."""
-        dual, weights, stalls = self.dual, self.dual.weights, 0
+        dual, weights, stalls, gaps = self.dual, self.dual.weights, 0, []
         for _ in range(MOST_STEPS):
             try:
                 curvature, step, decrement = self._newton_step()
@@ -91,7 +96,10 @@ class InteriorPoint:
                 self.sound = self.y, self.u
                 if expected <= 3 * dual.tol * dual.size:
                     self.measure()
+                    gaps.append(dual.gap)
             yield np.sqrt(abs(decrement)), expected
+            if len(gaps) > PATIENCE and gaps[-1] > LEAST_FALL * gaps[-1 - PATIENCE]:
+                return
             if not length or stalls == MOST_STALLS or self.mu <= LEAST_BARRIER * self.unit:
                 return
             self.lagging += length * (self.mu - self.lagging)
@@ -164,7 +172,10 @@ class InteriorPoint:
         shares = sparse.diags_array(1 / (1 + np.sqrt(rest[:local])))
         Z = (scaled - along[:local].T @ shares @ S[:local]).tocsr()
         most = min(MOST_STIFF, int(STIFF_ENTRIES / (len(self.y) * len(weights) * self.packing.n)))
-        hessians, stiff = curvature.model(self.V, most)
+        if self.is_whole:
+            hessians, stiff = curvature.whole(), [np.empty((0, self.packing.size))] * len(weights)
+        else:
+            hessians, stiff = curvature.model(self.V, most)
         U = linalg.block_diag(*(F.T / np.sqrt(w) for F, w in zip(stiff, weights, strict=True)))
         return NewtonSystem(
             self.links, hessians / weights[:, None, None], U, Z, S[local:].toarray().T
@@ -206,10 +217,16 @@ class InteriorPoint:
             df = form.transpose @ du
             pushed = hessian(df)
             allowed = ACCURACY * (float(df @ pushed) + self.mu)
-            if system.U.size:  # an error of little energy in a stiff direction is a large one in X
+            # An error of little energy in a stiff direction is a large one in X.
+            if system.U.size or self.is_whole:
                 is_late = self.mu * self.gap_per_mu <= 3 * self.dual.tol * self.dual.size
                 allowed = min(allowed, (LATE_ACCURACY if is_late else STIFF_ACCURACY) * self.mu)
             more = system.solve(hessian, y - self.y - dy - pushed, allowed)
+        if not self.is_whole and len(y) <= min(
+            MOST_UNKNOWNS, UNKNOWNS_PER_STEP * np.cbrt(system.n_steps)
+        ):
+            self.is_whole = True
+            self.links = LinkBlocks(len(self.dual.C), np.array([self.packing.size]))
         return Step(dy, du, [Change(du[r], s) for r, s in zip(self.rows, slacks, strict=True)])
 
     def _decrement(self, y: Array, step: Step) -> float:

@@ -68,7 +68,7 @@ class NewtonSystem:
     def __init__(
         self, links: LinkBlocks, hessians: Array, U: Array, Z: sparse.csr_array, S: Array
     ) -> None:
-        self.links, self.U, self.H = links, U, links.of_vertices(hessians)
+        self.links, self.U, self.H, self.n_steps = links, U, links.of_vertices(hessians), 0
         whitening = links.of_vertices(np.linalg.inv(np.linalg.cholesky(hessians)))
         self.G = whitening.mT @ whitening
         # R'R = inv(H) + M, whose terms may be too far apart in size to be added.
@@ -100,6 +100,7 @@ class NewtonSystem:
             length = square / np.vdot(step_f, step_y + pushed)
             if not 0 < length < np.inf:
                 break
+            self.n_steps += 1
             dy += length * step_y
             gained += length * square
             residual -= length * (step_y + pushed)

@@ -17,6 +17,7 @@ from stratgm.kernels._schur import gram, link_hessians
 
 STIFF = 0.03  # an eigenvalue of V_11, once each variable's own lags are whitened
 MOST_ROUNDS, MOST_STEPS = 3, 500  # of Gauss-Newton, and of conjugate gradients in each
+MOST_DENSE = 1500  # parameters, for which a dense solve stands in where those steps fail
 
 
 def link_blocks(packing: LagPacking, *pairs: tuple[Array, Array]) -> Array:
@@ -65,7 +66,9 @@ def moved_to(packing: LagPacking, X: Array, y: Array) -> Array:
     A, M = (LinearOperator((y.size, y.size), f, dtype=float) for f in (linearised, by_links))
     excess = y - packing.sums(X)[0]
     for _ in range(MOST_ROUNDS):
-        z, _ = cg(A, excess, rtol=1e-5, atol=1e-14 * np.abs(y).max(), maxiter=MOST_STEPS, M=M)
+        z, failed = cg(A, excess, rtol=1e-5, atol=1e-14 * np.abs(y).max(), maxiter=MOST_STEPS, M=M)
+        if failed and y.size <= MOST_DENSE:
+            z = np.linalg.lstsq(np.array(list(map(linearised, np.eye(y.size)))), excess, 1e-14)[0]
         turn = identity + packing.toeplitz(z[None])
         nearer = turn @ X @ turn
         left = y - packing.sums(nearer)[0]
@@ -92,6 +95,14 @@ class Curvature:
 
     def times(self, dz: Array) -> Array:
         return self.packing.sums(self.fall(dz))
+
+    def whole(self) -> Array:
+        """The Hessian itself, as the blocks of `model` would be for one link with all entries."""
+        units = np.eye(self.packing.size)[:, None].repeat(len(self.roots), axis=1)
+        blocks = np.stack([self.times(unit) for unit in units], axis=1)
+        blocks = (blocks + blocks.mT) / 2
+        np.einsum("kaa->ka", blocks)[:] *= 1 + 1e-13
+        return blocks[None]
 
     def model(self, V: Array, most: int) -> tuple[Array, list[Array]]:
         """The links' blocks, and for each vertex the rows U for which ``U'U`` is added to them.
