@@ -4,7 +4,7 @@ Many exports put the newest row first, which would reverse every arrow. Dates th
 not use, in an index or a column that is left out, show it.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,10 @@ SHUFFLED = 0.1  # the share of steps against the others, above which they are no
 
 def _unused(file: TableFile, table: TypedTable) -> list[str]:
     numbers = {name for name, kind in table.frame.dtypes.items() if kind.kind in "iuf"}
-    used = set(map(file.resolve, numbers))
+    return _besides(file, set(map(file.resolve, numbers)))
+
+
+def _besides(file: TableFile, used: Container[str]) -> list[str]:
     return [name for name in (*file.indexes, *file.columns) if name not in used][:MOST_COLUMNS]
 
 
@@ -86,8 +89,8 @@ def _directions(dates: Iterable[tuple[str, pd.Series]]) -> dict[int, str]:
 
 def check_forward_as_stored(head: TableFile, variables: list[str]) -> None:
     """A table in batches cannot be turned round, so its first rows must run forward."""
-    unused = [name for name in (*head.indexes, *head.columns) if name not in variables]
-    dates = ((name, own) for name in unused[:MOST_COLUMNS] for own in head.readings_as_dates(name))
+    unused = _besides(head, variables)
+    dates = ((name, own) for name in unused for own in head.readings_as_dates(name))
     if (names := _directions(dates)) and 1 not in names:
         raise ValueError(
             f"{head.source}: under --stream, --split forward holds out the last rows, but the "

@@ -17,23 +17,26 @@ _FLAGS = [*(field.name for field in fields(ReadOptions)), "drop_missing"]
 
 def digests_of(data: ArrangedRows, variables: list[str]) -> dict[str, str]:
     """Of the variables, and of the rows' labels and outcomes."""
-    values = np.nan_to_num(data.frame[variables].to_numpy(float)) + 0.0
     others = [
         pd.DataFrame(data.arguments[name])
         for name in ("strata", "y")
         if data.arguments.get(name) is not None
     ]
     parts = {
-        "digest": values.astype("<f8", order="C").tobytes(),
+        "digest": _numbers_in_bytes(data.frame[variables]),
         "labels": b"".join(_in_bytes(frame[name]) for frame in others for name in frame),
     }
     return {name: hashlib.sha256(part).hexdigest()[:16] for name, part in parts.items()}
 
 
+def _numbers_in_bytes(numbers: pd.DataFrame | pd.Series) -> bytes:
+    return (np.nan_to_num(numbers.to_numpy(float)) + 0.0).astype("<f8", order="C").tobytes()
+
+
 def _in_bytes(column: pd.Series) -> bytes:
     """The same for equal values, whichever type they were read as."""
     if column.dtype.kind in "iuf":
-        return (np.nan_to_num(column.to_numpy(float)) + 0.0).astype("<f8").tobytes()
+        return _numbers_in_bytes(column)
     codes, values = pd.factorize(column)
     return codes.astype("<i8").tobytes() + repr(list(map(str, values))).encode()
 

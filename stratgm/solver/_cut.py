@@ -87,7 +87,7 @@ class Cut:
         self.is_prepared = False
 
     def begin(self, z: Array, rho: Array) -> None:
-        self.z, self.is_anchored = z, False
+        self.z = z
         if self.copy is not None:
             self.copy.set_rho(self.copy.split.first_rho(rho / 2))  # an end has other edges too
             self.copy.place(self.incidence @ z, None)
@@ -113,10 +113,8 @@ class Cut:
         weights = self.graph.weights[:, None] * np.ones(self.flow.shape[1])
         if self.copy is not None:
             weights = np.outer(self.copy.split.rho, self.copy.split.scale)
-        self.roots, self.model = (
-            np.sqrt(weights),
-            self.model or CutModel(self.ends, self.pieces, parts),
-        )
+        self.roots = np.sqrt(weights)
+        self.model = self.model or CutModel(self.ends, self.pieces, parts)
         self.model.prepare(self.roots, parts)
         self.is_prepared = True
 

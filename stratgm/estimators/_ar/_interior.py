@@ -222,9 +222,8 @@ class InteriorPoint:
                 is_late = self.mu * self.gap_per_mu <= 3 * self.dual.tol * self.dual.size
                 allowed = min(allowed, (LATE_ACCURACY if is_late else STIFF_ACCURACY) * self.mu)
             more = system.solve(hessian, y - self.y - dy - pushed, allowed)
-        if not self.is_whole and len(y) <= min(
-            MOST_UNKNOWNS, UNKNOWNS_PER_STEP * np.cbrt(system.n_steps)
-        ):
+        affordable = min(MOST_UNKNOWNS, UNKNOWNS_PER_STEP * np.cbrt(system.n_steps))
+        if not self.is_whole and len(y) <= affordable:
             self.is_whole = True
             self.links = LinkBlocks(len(self.dual.C), np.array([self.packing.size]))
         return Step(dy, du, [Change(du[r], s) for r, s in zip(self.rows, slacks, strict=True)])
